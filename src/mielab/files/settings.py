@@ -1,0 +1,164 @@
+"""The base of every settings file: checked, frozen, forgiving about spelling and strict about meaning."""
+
+import difflib
+import re
+from collections.abc import Iterable, Iterator, Mapping
+from pathlib import Path
+from typing import Annotated, Any, Literal, Self, TypeVar, get_args, get_origin
+
+from pydantic import BaseModel, ConfigDict, ValidationError, model_validator
+
+from mielab.errors import InputError
+from mielab.files.lengths import convert_length, plain_unit, split_unit
+from mielab.files.toml import format_toml, read_toml
+
+FORMAT_VERSION = 1
+
+
+class Settings(BaseModel):
+    """Keys and choices may come in any letter case, and a length in any unit."""
+
+    model_config = ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False, defer_build=True)
+
+    @model_validator(mode="before")
+    @classmethod
+    def _read_as_written(cls, given: Any) -> Any:
+        if not isinstance(given, Mapping):
+            return given
+        values: dict[str, Any] = {}
+        written_as: dict[str, str] = {}
+        for key, value in given.items():
+            name, value = _match_field(cls, str(key), value)
+            if name in values:
+                raise InputError(f"{written_as[name]!r} and {key!r} set the same thing. Keep one of them")
+            written_as[name] = key
+            values[name] = _match_value(cls.model_fields[name].annotation, name, value)
+        return values
+
+    def updated(self, source: str = "The options", /, **changes: Any) -> Self:
+        """Return a checked copy with some fields changed. A change to None is skipped, as an unused flag is."""
+        kept = {name: getattr(self, name) for name in self.model_fields_set}
+        given = {name: value for name, value in changes.items() if value is not None}
+        return parse_settings(kept | given, type(self), source)
+
+
+Model = TypeVar("Model", bound=Settings)
+
+
+def load_settings(path: str | Path, model: type[Model]) -> Model:
+    """Read a TOML file into `model`."""
+    return parse_settings(read_toml(path), model, str(path))
+
+
+def parse_settings(mapping: Mapping[str, Any], model: type[Model], source: str) -> Model:
+    """Check a mapping against `model`. `source` names where it came from, for messages."""
+    values = {}
+    for key, value in mapping.items():
+        if plain_key(str(key)) == "format_version":
+            _check_version(value, source)
+            if "format_version" not in model.model_fields:
+                continue
+        values[key] = value
+    try:
+        return model.model_validate(values)
+    except ValidationError as error:
+        raise InputError(f"{source}: {explain(error)}") from None
+
+
+def settings_to_toml(settings: Settings) -> str:
+    """Write settings as the TOML text that `load_settings` reads back."""
+    return format_toml({"format_version": FORMAT_VERSION} | settings.model_dump(mode="json"))
+
+
+def plain_key(text: str) -> str:
+    """The spelling in which keys, choices and column names are compared."""
+    return re.sub(r"[\s_-]+", "_", plain_unit(text).strip())
+
+
+def suggest(word: str, choices: Iterable[str]) -> str:
+    """A sentence that names the choice nearest to `word`, or else all of them."""
+    by_key = {plain_key(choice): choice for choice in choices}
+    nearest = difflib.get_close_matches(plain_key(word), by_key, n=1)
+    return (
+        f"Did you mean {by_key[nearest[0]]!r}?" if nearest else f"Choose from {', '.join(by_key.values())}."
+    )
+
+
+def explain(error: ValidationError) -> str:
+    """Turn pydantic's findings into sentences, each led by the key that it is about."""
+    sentences = []
+    for finding in error.errors()[:8]:
+        # A union adds the names of its member types to the location.
+        parts = [part for part in map(str, finding["loc"]) if re.fullmatch(r"[a-z0-9_-]+", part)]
+        place = ".".join(part for part in parts if part not in ("int", "float", "str", "bool", "complex"))
+        if finding["type"] == "missing":
+            text = "this is required. Add it"
+        elif finding["type"] == "value_error":
+            text = str(finding["ctx"]["error"])
+        elif finding["type"] == "model_type":
+            text = f"this is a section. Write [{place}] with its keys below"
+        else:
+            text = f"{finding['msg'].replace('Input should', 'it must')}, not {repr(finding['input'])[:60]}"
+        sentences.append((f"{place}: " if place else "") + text + ("" if text.endswith(("?", ".")) else "."))
+    return "\n  ".join(dict.fromkeys(sentences))
+
+
+def _check_version(version: Any, source: str) -> None:
+    if not isinstance(version, int) or isinstance(version, bool) or version < 1:
+        raise InputError(f"{source}: format_version must be a whole number, such as {FORMAT_VERSION}.")
+    if version > FORMAT_VERSION:
+        raise InputError(
+            f"{source} has format version {version}, from a newer mielab; this one reads up to version "
+            f"{FORMAT_VERSION}. Upgrade mielab."
+        )
+
+
+def _match_field(model: type[Settings], key: str, value: Any) -> tuple[str, Any]:
+    plain = plain_key(key)
+    stem, given_unit = split_unit(plain)
+    # An exact name wins over another field with the same stem.
+    for name in sorted(model.model_fields, key=lambda name: plain_key(name) != plain):
+        field_stem, unit = split_unit(plain_key(name))
+        if unit is None and field_stem == plain:
+            return name, value
+        if unit is not None and field_stem == stem:
+            try:
+                return name, convert_length(value, given_unit, unit)
+            except InputError as error:
+                raise InputError(f"{key}: {error}") from None
+    raise InputError(f"unknown key {key!r}. {_section_of(model, plain) or suggest(key, model.model_fields)}")
+
+
+def _section_of(model: type[Settings], key: str) -> str | None:
+    for name, field in model.model_fields.items():
+        for kind in _leaves(field.annotation):
+            if isinstance(kind, type) and issubclass(kind, Settings) and key in kind.model_fields:
+                return f"It belongs in the section [{name}]."
+    return None
+
+
+def _leaves(annotation: Any) -> Iterator[Any]:
+    """The plain types and the literal choices inside unions and lists."""
+    origin, arguments = get_origin(annotation), get_args(annotation)
+    if origin is Literal:
+        yield from arguments
+    elif origin is None or origin is dict:
+        yield origin or annotation
+    else:
+        for argument in arguments[:1] if origin is Annotated else arguments:
+            yield from _leaves(argument)
+
+
+def _match_value(annotation: Any, name: str, value: Any) -> Any:
+    if isinstance(value, list | tuple):
+        return [_match_value(annotation, name, item) for item in value]
+    kinds = list(_leaves(annotation))
+    if isinstance(value, bool) and bool not in kinds and (int in kinds or float in kinds):
+        raise InputError(f"{name} must be a number, not {str(value).lower()}")
+    if isinstance(value, str):
+        choices = {plain_key(kind): kind for kind in kinds if isinstance(kind, str)}
+        if plain_key(value) in choices:
+            return choices[plain_key(value)]
+        if choices and all(isinstance(kind, str) or kind in (type(None), ...) for kind in kinds):
+            raise InputError(f"{name} cannot be {value!r}. {suggest(value, choices.values())}")
+    return value

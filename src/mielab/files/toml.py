@@ -1,0 +1,74 @@
+"""TOML in and out, with advice for the slips that people make when they type it."""
+
+import json
+import re
+import tomllib
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+from mielab.errors import InputError
+from mielab.files.text import read_text
+from mielab.limits import MAX_SETTINGS_BYTES
+
+_ADVICE = (
+    (r"[\u201c\u201d\u201e\u2018\u2019]", 'Use straight quotes (").'),
+    (r"=\s*[-+]?\d+,\d", "Use a decimal point, or square brackets around a list."),
+    (r'"[^"]*\\', "Put a Windows path in single quotes, or write it with forward slashes."),
+    (r"=\s*[-+]?\.\d|=\s*[-+]?\d+\.\s*$", "Write a digit on both sides of the decimal point."),
+    (r"=\s*[-+]?[\d.]+\s*[^\W\d]|=\s*[^\W\d]", "Put text, and a length with its unit, in quotes."),
+    (r"^[^=\[]*$", "Write settings as key = value, and start any other line with #."),
+)
+_BOOLEAN = re.compile(r"^(\s*[\w.-]+\s*=\s*)(true|false)(?=\s*(#|$))", re.IGNORECASE)
+
+
+def read_toml(path: str | Path) -> dict[str, Any]:
+    """Read a TOML file in any encoding. `True` and `FALSE` count as booleans."""
+    lines = read_text(path, max_bytes=MAX_SETTINGS_BYTES).split("\n")
+    if not any('"""' in line or "'''" in line for line in lines):
+        lines = [_BOOLEAN.sub(lambda match: match[1] + match[2].lower(), line) for line in lines]
+    try:
+        return tomllib.loads("\n".join(lines))
+    except RecursionError:
+        raise InputError(f"{path} nests brackets too deeply to be a settings file.") from None
+    except ValueError as error:
+        raise InputError(f"{path} is not valid TOML: {error}. {_advice(lines, str(error))}") from None
+
+
+def _advice(lines: list[str], message: str) -> str:
+    position = re.search(r"at line (\d+)", message)
+    line = lines[int(position[1]) - 1 if position else -1].strip()[:120]
+    if "overwrite" in message or "twice" in message:
+        advice = "Give each key and each [section] only once."
+    else:
+        found = (text for pattern, text in _ADVICE if line and re.search(pattern, line))
+        advice = next(found, "Check its quotes and brackets, and that the file is complete.")
+    return f"The line reads {line!r}. {advice}" if line else advice
+
+
+def format_toml(table: Mapping[str, Any], section: str = "") -> str:
+    """Write plain values, lists and nested tables as TOML. Keys whose value is None are left out."""
+    lines, sections = [], []
+    for key, value in table.items():
+        name = f"{section}.{_key(key)}" if section else _key(key)
+        if isinstance(value, Mapping):
+            sections.append(f"\n[{name}]\n{format_toml(value, name)}")
+        elif value is not None:
+            lines.append(f"{_key(key)} = {format_value(value)}\n")
+    return "".join(lines + sections)
+
+
+def format_value(value: Any) -> str:
+    """Write one value as TOML."""
+    if isinstance(value, Mapping):
+        pairs = (f"{_key(key)} = {format_value(item)}" for key, item in value.items() if item is not None)
+        return "{ " + ", ".join(pairs) + " }"
+    if isinstance(value, list | tuple):
+        return "[" + ", ".join(map(format_value, value)) + "]"
+    if isinstance(value, float):
+        return repr(float(value))
+    return json.dumps(value, ensure_ascii=False).replace("\x7f", "\\u007f")
+
+
+def _key(key: str) -> str:
+    return key if re.fullmatch(r"[\w-]+", key, re.ASCII) else format_value(key)
