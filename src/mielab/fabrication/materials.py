@@ -1,0 +1,123 @@
+"""What a printer writes with: a resin's dispersion, or a porous host's index against laser dose."""
+
+from typing import Self
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+from pydantic import Field, model_validator
+
+from mielab.errors import InputError
+from mielab.files.settings import Settings
+
+
+class Material(Settings):
+    """Optical data that hold over a stated range of vacuum wavelengths, and are never extrapolated."""
+
+    name: str
+    min_wavelength_um: float = Field(gt=0)
+    max_wavelength_um: float = Field(gt=0)
+
+    @model_validator(mode="after")
+    def _range_is_ordered(self) -> Self:
+        if self.min_wavelength_um > self.max_wavelength_um:
+            raise ValueError("min_wavelength_um lies above max_wavelength_um; swap them")
+        return self
+
+    def require_wavelength(self, wavelength_nm: float) -> None:
+        """Refuse a wavelength for which there are no data."""
+        slack = 1e-9  # A limit that was converted from another unit still includes itself.
+        low_nm, high_nm = 1e3 * self.min_wavelength_um, 1e3 * self.max_wavelength_um
+        if not low_nm * (1 - slack) <= wavelength_nm <= high_nm * (1 + slack):
+            raise InputError(
+                f"The index of {self.name} is known from {low_nm:g} to {high_nm:g} nm, not at "
+                f"{wavelength_nm:g} nm. Choose a wavelength in that range, or copy a process file and "
+                "enter your own data for this wavelength."
+            )
+
+
+class Resin(Material):
+    """A cured resin. Give one of `index`, `cauchy` and the Sellmeier pair; wavelengths are in micrometres.
+
+    Cauchy: n = c0 + c1 / wavelength^2 + c2 / wavelength^4 + ...
+    Sellmeier: n^2 = 1 + sum of b wavelength^2 / (wavelength^2 - c).
+    """
+
+    index: float | None = Field(default=None, ge=1)
+    cauchy: tuple[float, ...] = ()
+    sellmeier_b: tuple[float, ...] = ()
+    sellmeier_c: tuple[float, ...] = ()
+    extinction: float = Field(default=0.0, ge=0)
+
+    @model_validator(mode="after")
+    def _has_one_model(self) -> Self:
+        if len(self.sellmeier_b) != len(self.sellmeier_c):
+            raise ValueError("sellmeier_b and sellmeier_c differ in length; give one of each for every term")
+        if (self.index is not None) + bool(self.cauchy) + bool(self.sellmeier_b) != 1:
+            raise ValueError("give exactly one of index, cauchy and the pair sellmeier_b, sellmeier_c")
+        if any(self.min_wavelength_um**2 <= pole <= self.max_wavelength_um**2 for pole in self.sellmeier_c):
+            raise ValueError("a Sellmeier pole lies inside the range of wavelengths; narrow the range")
+        return self
+
+    def index_at(self, wavelength_nm: float) -> float:
+        """The real part of the refractive index."""
+        self.require_wavelength(wavelength_nm)
+        square = (wavelength_nm / 1e3) ** 2
+        if self.index is not None:
+            return self.index
+        if self.cauchy:
+            return sum(term / square**power for power, term in enumerate(self.cauchy))
+        terms = zip(self.sellmeier_b, self.sellmeier_c, strict=True)
+        return max(1 + sum(strength * square / (square - pole) for strength, pole in terms), 0.0) ** 0.5
+
+
+class DoseTable(Material):
+    """The index of a porous host against the laser power. The first row, at power 0, is the empty host."""
+
+    power_percent: tuple[float, ...]
+    index: tuple[float, ...]
+    levels: int = Field(default=32, ge=1, le=255)
+
+    @model_validator(mode="after")
+    def _can_be_inverted(self) -> Self:
+        if len(self.power_percent) != len(self.index) or len(self.index) < 2:
+            raise ValueError("power_percent and index need the same number of rows, and at least two")
+        if self.power_percent[0] != 0 or self.index[0] < 1:
+            raise ValueError("the first row must be power 0 with the index of the empty host, at least 1")
+        for name, column in (("power_percent", self.power_percent), ("index", self.index)):
+            falls = np.flatnonzero(~(np.diff(column) > 0))
+            if falls.size:
+                row = int(falls[0]) + 1
+                raise ValueError(
+                    f"{name} goes from {column[row - 1]:g} to {column[row]:g} in row {row + 1} of the dose "
+                    "table, so no single power gives each index; keep only the rows over which both rise"
+                )
+        if self.power_percent[-1] > 100:
+            raise ValueError("power_percent runs above 100; give the laser power in percent, not milliwatts")
+        return self
+
+    def power_for(self, index: ArrayLike) -> NDArray[np.float64]:
+        """The laser power in percent that writes an index, interpolated linearly."""
+        return np.interp(np.asarray(index, dtype=float), self.index, self.power_percent)
+
+    def index_for(self, power_percent: ArrayLike) -> NDArray[np.float64]:
+        """The index that a power writes. It saturates at the last row."""
+        return np.interp(np.asarray(power_percent, dtype=float), self.power_percent, self.index)
+
+
+# Sellmeier fit of Schmid et al., Opt. Mater. Express 9, 4564 (2019), quoted second-hand.
+IP_DIP = Resin(
+    name="IP-Dip",
+    min_wavelength_um=0.4,
+    max_wavelength_um=1.6,
+    sellmeier_b=(1.2899, 6.0569e-2, 1.1844e5),
+    sellmeier_c=(1.1283e-2, 7.7762e-2, 2.5802e7),
+)
+
+# The Braun group's calibration in red light (github.com/arhode2/Nanoscribe-arhode2). It names no wavelength.
+POROUS_SILICON = DoseTable(
+    name="porous silicon (example calibration)",
+    min_wavelength_um=0.62,
+    max_wavelength_um=0.70,
+    power_percent=(0, 15, 20, 25, 30, 35, 40, 45),
+    index=(1.397, 1.566, 1.611, 1.718, 1.790, 1.812, 1.844, 1.869),
+)

@@ -1,0 +1,168 @@
+"""A printing process: the printer's resolution and reach, its material, and the user's calibration."""
+
+import math
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any, Literal, Self
+
+from pydantic import Field, model_validator
+
+from mielab.errors import InputError
+from mielab.fabrication.materials import IP_DIP, POROUS_SILICON, DoseTable, Resin
+from mielab.files.settings import Settings, parse_settings, plain_key, suggest
+from mielab.files.tables import read_table
+from mielab.files.toml import read_toml
+
+DEFAULT_PROCESS = "ip-dip-63x"
+INDEX_TOLERANCE = 0.005
+
+
+class Process(Settings):
+    """One objective with one material. The defaults are IP-Dip under a 63x objective.
+
+    A process with a `dose` table is graded: it writes inside a porous host. Any other is binary: `resin`
+    standing in a medium of index `ambient_index`.
+    """
+
+    name: str = Field(default="custom", description="Shown in reports and printer files.")
+    objective: str = Field(default="63x", description="The printer's objective; a note in the job file.")
+    wavelength_nm: float = Field(default=1550.0, gt=0, description="Used by a design that names none.")
+
+    voxel_width_um: float = Field(default=0.2, gt=0, description="The thinnest wall or gap across the axis.")
+    voxel_height_um: float = Field(default=0.6, gt=0, description="The thinnest wall or gap along the axis.")
+    # Printer files keep coordinates to a nanometre, so finer steps would be distorted.
+    hatch_um: float = Field(default=0.1, ge=0.01, description="The distance between lines.")
+    slice_um: float = Field(default=0.2, ge=0.01, description="The distance between layers.")
+    field_diameter_um: float = Field(default=200.0, gt=0, description="The scanner's reach.")
+    max_height_um: float = Field(default=300.0, gt=0, description="The piezo's reach.")
+    drain_radius_um: float = Field(default=0.25, ge=0, description="Half the narrowest gap that drains well.")
+    max_overhang_um: float = Field(default=2.5, ge=0, description="How far a layer may jut out unsupported.")
+    anchor_depth_um: float = Field(default=0.5, ge=0, le=100, description="Written into the substrate.")
+
+    shrinkage_xy: float = Field(default=0.0, ge=0, lt=0.5, description="The share of its width a part loses.")
+    shrinkage_z: float = Field(default=0.0, ge=0, lt=0.5, description="The share of its height a part loses.")
+
+    laser_power_percent: float | None = Field(default=None, gt=0, le=100, description="Your calibration.")
+    scan_speed_um_per_s: float | None = Field(default=None, ge=1, le=1e7, description="Your calibration.")
+
+    ambient_index: float = Field(default=1.0, ge=1, description="The medium around a resin part in use.")
+    resin: Resin = IP_DIP
+    dose: DoseTable | None = None
+
+    @model_validator(mode="after")
+    def _voxels_overlap(self) -> Self:
+        if self.hatch_um > self.voxel_width_um or self.slice_um > self.voxel_height_um:
+            raise ValueError(
+                "neighbouring lines would not touch: keep hatch_um at or below voxel_width_um, "
+                "and slice_um at or below voxel_height_um"
+            )
+        return self
+
+    @property
+    def kind(self) -> Literal["binary", "graded"]:
+        return "binary" if self.dose is None else "graded"
+
+    @property
+    def host_index(self) -> float:
+        """The index of what surrounds the particle."""
+        return self.ambient_index if self.dose is None else self.dose.index[0]
+
+    @property
+    def extinction(self) -> float:
+        """The imaginary part of the written material's index."""
+        return self.resin.extinction if self.dose is None else 0.0
+
+    @property
+    def voxel_cells(self) -> tuple[int, int]:
+        """The slices and the hatch cells that one voxel spans, rounded up."""
+        return (
+            math.ceil(self.voxel_height_um / self.slice_um - 1e-6),
+            math.ceil(self.voxel_width_um / self.hatch_um - 1e-6),
+        )
+
+    @property
+    def written_pitch_um(self) -> tuple[float, float]:
+        """Slice and hatch as they are written: enlarged, so that the part shrinks to its designed size."""
+        return self.slice_um / (1 - self.shrinkage_z), self.hatch_um / (1 - self.shrinkage_xy)
+
+    def index_range(self, wavelength_nm: float) -> tuple[float, float]:
+        """The real index of unwritten and of fully written material."""
+        if self.dose is not None:
+            self.dose.require_wavelength(wavelength_nm)
+            return self.host_index, self.dose.index[-1]
+        written = self.resin.index_at(wavelength_nm)
+        if not written > self.host_index:
+            raise InputError(
+                f"{self.resin.name} has the index {written:.4f} at {wavelength_nm:g} nm, which is not above "
+                f"the surrounding {self.host_index:g}. Check the resin's coefficients and ambient_index."
+            )
+        return self.host_index, written
+
+
+BUILT_IN = {
+    process.name: process
+    for process in (
+        Process(name="ip-dip-63x"),
+        Process(
+            name="ip-dip-25x",
+            objective="25x",
+            voxel_width_um=0.6,
+            voxel_height_um=3.3,
+            hatch_um=0.3,
+            slice_um=0.5,
+            field_diameter_um=400.0,
+            drain_radius_um=0.75,
+            max_overhang_um=25.0,
+        ),
+        Process(
+            name="ip-dip-10x",
+            objective="10x",
+            voxel_width_um=1.6,
+            voxel_height_um=12.0,
+            hatch_um=1.0,
+            slice_um=5.0,
+            field_diameter_um=1000.0,
+            drain_radius_um=2.5,
+            max_overhang_um=10.0,
+        ),
+        Process(name="porous-silicon", wavelength_nm=633.0, anchor_depth_um=0.0, dose=POROUS_SILICON),
+    )
+}
+
+
+def load_process(source: str | Path | Mapping[str, Any] | Process | None = None) -> Process:
+    """Return a process from a built-in name, a TOML file, or the settings stored in a design."""
+    if isinstance(source, Process):
+        return source
+    if isinstance(source, Mapping):
+        return parse_settings(source, Process, "The design's process")
+    source = DEFAULT_PROCESS if source is None else source
+    for name, process in BUILT_IN.items():
+        if isinstance(source, str) and plain_key(source) == plain_key(name):
+            return process
+    path = Path(source)
+    if not path.suffix and not path.exists():
+        raise InputError(
+            f"There is no process called {str(source)!r}. {suggest(str(source), BUILT_IN)} "
+            "A process of your own is a TOML file."
+        )
+    settings = {
+        key: _with_table_read(value, path.parent) if plain_key(key) == "dose" else value
+        for key, value in read_toml(path).items()
+    }
+    return parse_settings(settings, Process, str(path))
+
+
+def _with_table_read(dose: Any, folder: Path) -> Any:
+    """Replace `table = "file.csv"` by its columns, so that a design carries the numbers with it."""
+    keys = {plain_key(key): key for key in dose} if isinstance(dose, Mapping) else {}
+    if "table" not in keys:
+        return dose
+    if keys.keys() & {"power_percent", "index"}:
+        raise InputError("[dose] has both a table file and power_percent or index. Keep one of the two.")
+    others = dict(dose)
+    table = read_table(folder / str(others.pop(keys["table"])))
+    return others | {
+        "power_percent": table.column("power", "laser power", "laserpower", "dose", position=0).tolist(),
+        "index": table.column("index", "refractive index", "n", position=1).tolist(),
+    }
