@@ -1,0 +1,143 @@
+"""Common shapes as particles. Permittivities are relative to the host, and lengths are multiplied by its k.
+
+Spheres and shells are exact. The other shapes are staircases of about `radial_cells` steps over the radius;
+`solve(..., tolerance=...)` converges that staircase, not the smooth body that it stands for.
+"""
+
+from collections.abc import Sequence
+from numbers import Integral
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from mielab.errors import InputError
+from mielab.limits import MIN_KA
+from mielab.particle.grid import Rule, check_permittivity, check_size
+from mielab.particle.outline import cut_into_cells
+from mielab.particle.particle import Particle
+
+SMOOTH_RULE: Rule = "blended"
+_DEFAULT_CELL_KR = 0.1
+_FEWEST_DEFAULT_CELLS = 64
+# A polygon with this many sides stays within 1e-7 of its half circle.
+_CURVE_SIDES = 4096
+
+
+def sphere(permittivity: complex, ka: float) -> Particle:
+    """A homogeneous sphere."""
+    return shells([permittivity], [ka])
+
+
+def shells(permittivities: ArrayLike, radii_ka: ArrayLike) -> Particle:
+    """Concentric layers from the core outward, each with its outer radius."""
+    layers, radii = checked_layers(permittivities, radii_ka)
+    return Particle(layers[:, None], float(radii[-1]), np.concatenate([[0.0], radii / radii[-1]]))
+
+
+def spheroid(
+    permittivity: complex,
+    equatorial_radius_kr: float,
+    polar_radius_kr: float,
+    radial_cells: int | None = None,
+) -> Particle:
+    """A spheroid with its polar radius along z: prolate if that is the longer one."""
+    semi_axes = _lengths([equatorial_radius_kr, polar_radius_kr], "The spheroid's radii")
+    if semi_axes[0] == semi_axes[1]:
+        return sphere(permittivity, float(semi_axes[0]))
+    return _bodies([permittivity], [_half_circle() * semi_axes], radial_cells)
+
+
+def cylinder(
+    permittivity: complex, radius_kr: float, height_kr: float, radial_cells: int | None = None
+) -> Particle:
+    """A finite cylinder along z, centred on the origin."""
+    sides = _lengths([radius_kr, height_kr], "The cylinder's radius and height")
+    return _bodies(
+        [permittivity], [np.array([(0, 0.5), (1, 0.5), (1, -0.5), (0, -0.5)]) * sides], radial_cells
+    )
+
+
+def revolved(permittivity: complex, outline_kr: ArrayLike, radial_cells: int | None = None) -> Particle:
+    """The body swept by turning a polygon of (rho, z) vertices about z. The last vertex joins the first.
+
+    A solid body's outline starts and ends on the axis. One that stays clear of it gives a ring.
+    """
+    outline = _numbers(outline_kr, "The outline", kinds="iuf").astype(float)
+    if outline.ndim != 2 or outline.shape[1] != 2 or len(outline) < 3:
+        raise InputError(f"The outline has the shape {outline.shape}. Give three or more pairs (rho, z).")
+    if outline[:, 0].min() < -1e-12 * np.abs(outline).max():
+        raise InputError("The outline has a negative rho. Give only the half on one side of the axis.")
+    if np.linalg.matrix_rank(outline - outline[0]) < 2:
+        raise InputError("The outline encloses nothing: its vertices lie on one line. Give a polygon.")
+    return _bodies([permittivity], [outline], radial_cells)
+
+
+def spheres_on_axis(
+    permittivities: ArrayLike, radii_kr: ArrayLike, centres_kr: ArrayLike, radial_cells: int | None = None
+) -> Particle:
+    """Spheres with their centres at heights z. Later ones cover earlier ones, so a core follows its shell."""
+    materials, radii = _materials(permittivities), _lengths(radii_kr, "The radii")
+    centres = _numbers(centres_kr, "The centres", kinds="iuf")
+    if not materials.shape == radii.shape == centres.shape:
+        raise InputError(
+            f"There are {materials.size} permittivities, {radii.size} radii and {centres.size} centres. "
+            "Give one of each for every sphere; a centre is its height z alone."
+        )
+    outlines = [_half_circle() * radius + np.array([0, z]) for radius, z in zip(radii, centres, strict=True)]
+    return _bodies(materials, outlines, radial_cells)
+
+
+def checked_layers(permittivities: ArrayLike, radii_ka: ArrayLike) -> tuple[np.ndarray, np.ndarray]:
+    """The permittivities and outer radii of concentric layers, as arrays."""
+    layers, radii = _materials(permittivities), _lengths(radii_ka, "The radii")
+    if layers.shape != radii.shape:
+        raise InputError(
+            f"There are {layers.size} permittivities and {radii.size} radii. Give one per layer."
+        )
+    if radii[0] < MIN_KA or (np.diff(radii) <= 0).any():
+        raise InputError(
+            f"The radii {radii} must rise, from at least {MIN_KA:g}. "
+            "Give each layer's outer radius, the core first, not its thickness."
+        )
+    return layers, radii
+
+
+def _bodies(permittivities: ArrayLike, outlines: Sequence[np.ndarray], radial_cells: int | None) -> Particle:
+    if radial_cells is None:
+        ka = max(float(np.hypot(*outline.T).max()) for outline in outlines)
+        check_size(ka)
+        radial_cells = max(_FEWEST_DEFAULT_CELLS, int(np.ceil(ka / _DEFAULT_CELL_KR)))
+    if not isinstance(radial_cells, Integral) or radial_cells < 1:
+        raise InputError(f"radial_cells is {radial_cells!r}. Give a whole number of at least 1.")
+    return cut_into_cells(_materials(permittivities), outlines, int(radial_cells), SMOOTH_RULE)
+
+
+def _half_circle() -> np.ndarray:
+    theta_rad = np.linspace(0, np.pi, _CURVE_SIDES + 1)
+    return np.stack([np.sin(theta_rad), np.cos(theta_rad)], axis=1)
+
+
+def _materials(permittivities: ArrayLike) -> np.ndarray:
+    materials = _numbers(permittivities, "The permittivity", kinds="iufc")
+    if materials.ndim != 1:
+        raise InputError(f"The permittivity has the shape {materials.shape}. Give one number for each body.")
+    check_permittivity(materials[:, None])
+    return materials.astype(np.result_type(materials, float))
+
+
+def _lengths(values: ArrayLike, name: str) -> np.ndarray:
+    lengths = _numbers(values, name, kinds="iuf").astype(float)
+    if lengths.ndim != 1 or (lengths <= 0).any():
+        raise InputError(f"{name} are {values}. Give single lengths above 0, multiplied by the wavenumber.")
+    return lengths
+
+
+def _numbers(values: ArrayLike, name: str, kinds: str) -> np.ndarray:
+    try:
+        array = np.atleast_1d(np.asarray(values))
+    except ValueError:
+        raise InputError(f"{name} has rows of unequal length. Give a plain list of numbers.") from None
+    if array.size == 0 or array.dtype.kind not in kinds or not np.isfinite(array).all():
+        wanted = "real or complex" if "c" in kinds else "real"
+        raise InputError(f"{name} must be given in finite {wanted} numbers, not {array}.")
+    return array

@@ -1,0 +1,136 @@
+"""Mie theory: the exact T-matrix of a sphere made of concentric layers."""
+
+import math
+from dataclasses import dataclass
+from numbers import Integral
+
+import numpy as np
+import torch
+from numpy.typing import ArrayLike
+
+from mielab.errors import InputError
+from mielab.limits import MAX_ORDER
+from mielab.particle.shapes import checked_layers
+from mielab.solvers.riccati import RiccatiBessel, regular_ratios, rising_ratios
+from mielab.tmatrix.matrix import TMatrix
+
+# The recurrences take about |index| ka steps, and keep one row of n_max values for each layer.
+MAX_OPTICAL_SIZE = 1e6
+MAX_LAYER_TERMS = 10_000_000
+
+
+@dataclass(frozen=True)
+class MieCoefficients:
+    """a_n (electric) and b_n (magnetic) of Bohren and Huffman for n = 1..n_max. T holds -a_n and -b_n.
+
+    An efficiency is a cross-section divided by pi a^2.
+    """
+
+    electric: np.ndarray
+    magnetic: np.ndarray
+    ka: float
+
+    @property
+    def n_max(self) -> int:
+        """The highest order kept."""
+        return len(self.electric)
+
+    @property
+    def extinction_efficiency(self) -> float:
+        """(2 / ka^2) sum (2n + 1) Re(a_n + b_n)."""
+        return self._efficiency((self.electric + self.magnetic).real)
+
+    @property
+    def scattering_efficiency(self) -> float:
+        """(2 / ka^2) sum (2n + 1) (|a_n|^2 + |b_n|^2)."""
+        return self._efficiency(abs(self.electric) ** 2 + abs(self.magnetic) ** 2)
+
+    @property
+    def absorption_efficiency(self) -> float:
+        """Extinction less scattering; negative for a sphere with gain."""
+        return self.extinction_efficiency - self.scattering_efficiency
+
+    def _efficiency(self, terms: np.ndarray) -> float:
+        return float(2 / self.ka**2 * np.sum((2 * np.arange(1, self.n_max + 1) + 1) * terms))
+
+
+def layered_sphere(permittivities: ArrayLike, radii_ka: ArrayLike, n_max: int | None = None) -> TMatrix:
+    """The T-matrix of concentric layers, listed from the core outward.
+
+    `permittivities` are relative to the host, with Im > 0 for loss. `radii_ka` are the layers' outer radii
+    times the host's wavenumber. One number each gives a plain sphere. No gradient flows through this.
+    """
+    layers, radii = checked_layers(permittivities, radii_ka)
+    order = _checked_order(n_max, radii[-1])
+    if order > MAX_ORDER:
+        raise InputError(
+            f"A T-matrix of order {order} is above the limit of {MAX_ORDER}. "
+            "Lower n_max, or call mie_coefficients, which takes far larger spheres."
+        )
+    coefficients = mie_coefficients(layers, radii, order)
+    diagonal = -np.stack([coefficients.electric, coefficients.magnetic], axis=1).ravel()
+    exists = np.repeat(np.arange(1, order + 1), 2) >= np.abs(np.arange(-order, order + 1))[:, None]
+    return TMatrix.from_blocks(torch.diag_embed(torch.from_numpy(diagonal * exists)))
+
+
+def mie_coefficients(
+    permittivities: ArrayLike, radii_ka: ArrayLike, n_max: int | None = None
+) -> MieCoefficients:
+    """The Mie coefficients alone, for sizes up to |index| ka = 1e6. Arguments as in `layered_sphere`."""
+    layers, radii = checked_layers(permittivities, radii_ka)
+    order = _checked_order(n_max, radii[-1])
+    # The field depends on the index only through its square, so gain may take the root with Im >= 0 too.
+    indices = np.sqrt(layers.astype(complex))
+    indices = np.where(indices.imag < 0, -indices, indices)
+    optical_size = max(float(np.abs(indices * radii).max()), radii[-1], order)
+    if optical_size > MAX_OPTICAL_SIZE or len(layers) * order > MAX_LAYER_TERMS:
+        raise InputError(
+            f"This sphere is too large: |index| ka and n_max may reach {MAX_OPTICAL_SIZE:g} (here "
+            f"{optical_size:g}), and layers times n_max {MAX_LAYER_TERMS:g} (here {len(layers) * order:g}). "
+            "Check that the radii are given as ka, not in nanometres."
+        )
+    surface_ratios = _ratios_outside(indices, radii, order)
+    if not layers.imag.any():
+        # Rounding in the complex layers would show up as loss or gain, and swamp Re a_n of a tiny sphere.
+        surface_ratios = surface_ratios.real
+    electric, magnetic = _match_to_host(surface_ratios, radii[-1:], order)[:, 1:]
+    return MieCoefficients(electric, magnetic, float(radii[-1]))
+
+
+def _ratios_outside(indices: np.ndarray, radii: np.ndarray, n_max: int) -> np.ndarray:
+    """f_(n+1) / f_n of the regular solution just outside the sphere: rows electric and magnetic.
+
+    Carrying this ratio, not f' / f, leaves out the term (n + 1) / z that would cancel for small spheres.
+    """
+    outer = RiccatiBessel.at(indices * radii, n_max)
+    inner = RiccatiBessel.at(indices * np.concatenate([radii[:1], radii[:-1]]), n_max)
+    # psi / xi at a layer's inner radius over the same at its outer radius
+    decay = inner.product / outer.product * np.exp(2 * (outer.log_outgoing - inner.log_outgoing))
+    ratios = np.stack([outer.regular_ratio[0]] * 2)
+    for layer, (inside, outside) in enumerate(zip(indices, [*indices[1:], 1.0], strict=True)):
+        if layer > 0:
+            regular = ratios - inner.outgoing_ratio[layer]
+            outgoing = (inner.regular_ratio[layer] - ratios) * decay[layer]
+            shift = outer.outgoing_ratio[layer] - outer.regular_ratio[layer]
+            ratios = outer.regular_ratio[layer] + shift * outgoing / (regular + outgoing)
+        step = outside / inside
+        jump = np.arange(1, n_max + 2) / (outside * radii[layer]) * (1 - step**2)
+        ratios = np.stack([ratios[0] * step + jump, ratios[1] / step])
+    return ratios
+
+
+def _match_to_host(ratios: np.ndarray, ka: np.ndarray, n_max: int) -> np.ndarray:
+    """a_n and b_n, through real functions so that a lossless sphere conserves energy at every size."""
+    regular = regular_ratios(ka, n_max)[0]
+    irregular = rising_ratios(ka, 1 / ka + np.tan(ka), n_max)[0]
+    inverse_chi = np.cumprod(np.concatenate([-1 / np.cos(ka), 1 / irregular[:-1]]))
+    in_phase = (ratios - regular) * inverse_chi**2 / (regular - irregular)
+    return in_phase / (in_phase + 1j * (ratios - irregular))
+
+
+def _checked_order(n_max: int | None, ka: float) -> int:
+    if n_max is None:
+        return math.ceil(ka + 4.05 * ka ** (1 / 3) + 2)  # Wiscombe's rule
+    if isinstance(n_max, bool) or not isinstance(n_max, Integral) or n_max < 1:
+        raise InputError(f"n_max must be a whole number of at least 1, not {n_max!r}.")
+    return int(n_max)
