@@ -1,0 +1,83 @@
+"""How many parameters a class of T-matrices has, and the paper's estimates of their density."""
+
+import math
+from dataclasses import dataclass
+from typing import Literal
+
+from mielab.errors import InputError
+from mielab.waves.modes import mode_count
+
+Symmetry = Literal["none", "axial", "mirror"]
+
+
+@dataclass(frozen=True)
+class ParameterCount:
+    """`paper` counts complex entries as the paper does; `real` counts independent real numbers."""
+
+    paper: int
+    real: int
+
+
+def count_parameters(
+    n_max: int, *, symmetry: Symmetry = "axial", reciprocal: bool = True, lossless: bool = False
+) -> ParameterCount:
+    """The size of a class. "mirror" is axial with mirror planes. Passivity bounds values and removes none.
+
+    The paper counts the whole block m = 0 of a reciprocal axial matrix, although that block is symmetric,
+    and this is kept: order 15 gives its 5860. Losslessness halves the real count and leaves the paper's.
+    """
+    if symmetry == "none":
+        modes = mode_count(n_max)
+        entries = independent = _triangle(modes) if reciprocal else modes**2
+    else:
+        sizes = [2 * (n_max + 1 - m) for m in range(1, n_max + 1)]
+        if symmetry == "mirror":
+            # The block m = 0 splits into an electric and a magnetic one, and -m follows from m.
+            count = _triangle if reciprocal else _square
+            entries = independent = 2 * count(n_max) + sum(map(count, sizes))
+        elif reciprocal:
+            entries = _square(2 * n_max) + sum(map(_square, sizes))
+            independent = _triangle(2 * n_max) + sum(map(_square, sizes))
+        else:
+            entries = independent = _square(2 * n_max) + 2 * sum(map(_square, sizes))
+    return ParameterCount(paper=entries, real=independent if lossless else 2 * independent)
+
+
+def _triangle(size: int) -> int:
+    return size * (size + 1) // 2
+
+
+def _square(size: int) -> int:
+    return size**2
+
+
+@dataclass(frozen=True)
+class ParameterDensity:
+    """The paper's large-size estimates for a scatterer and for a diffractive layer of the same area."""
+
+    tmatrix_parameters: float
+    layer_parameters: float
+    tmatrix_per_square_wavelength: float
+    tmatrix_per_cubic_wavelength: float
+    layer_per_square_wavelength: float
+
+    @property
+    def advantage(self) -> float:
+        """Parameters of the scatterer for each one of the layer: 4 pi (ka)^2 / alpha^2."""
+        return self.tmatrix_parameters / self.layer_parameters
+
+
+def parameter_density(ka: float, alpha: float = 1.0) -> ParameterDensity:
+    """4 (ka)^4 couplings of an unconstrained T-matrix, against pixels of pitch wavelength / (2 alpha)."""
+    if not (0 < ka < math.inf and 0 < alpha < math.inf):
+        raise InputError(f"ka is {ka} and alpha is {alpha}. Give a positive, finite number for each.")
+    radius = ka / (2 * math.pi)
+    area = math.pi * radius**2
+    couplings = 4 * ka**4
+    return ParameterDensity(
+        tmatrix_parameters=couplings,
+        layer_parameters=4 * alpha**2 * area,
+        tmatrix_per_square_wavelength=couplings / area,
+        tmatrix_per_cubic_wavelength=couplings / (4 / 3 * area * radius),
+        layer_per_square_wavelength=4 * alpha**2,
+    )
