@@ -18,7 +18,7 @@ def plain_unit(text: str) -> str:
 
 
 def split_unit(key: str) -> tuple[str, str | None]:
-    """Split `radius_um` into (`radius`, `um`). A key that is no length, such as `counts_per_mm`, has no unit."""
+    """Split `radius_um` into (`radius`, `um`). `counts_per_mm` is no length, so it has no unit."""
     stem, _, unit = key.rpartition("_")
     is_length = stem and unit in UNIT_EXPONENTS and not stem.endswith("_per")
     return (stem, unit) if is_length else (key, None)

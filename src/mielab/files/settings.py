@@ -36,7 +36,7 @@ class Settings(BaseModel):
         return values
 
     def updated(self, source: str = "The options", /, **changes: Any) -> Self:
-        """Return a checked copy with some fields changed. A change to None is skipped, as an unused flag is."""
+        """Return a checked copy with some fields changed. None, an unused flag, changes nothing."""
         kept = {name: getattr(self, name) for name in self.model_fields_set}
         given = {name: value for name, value in changes.items() if value is not None}
         return parse_settings(kept | given, type(self), source)

@@ -35,7 +35,7 @@ class Table:
     labels: tuple[str, ...] | None = None
 
     def find(self, *names: str) -> int | None:
-        """Return the first column headed by one of `names`, in any case and with or without a unit after it."""
+        """Return the first column headed by one of `names`, in any case and perhaps followed by a unit."""
         headings = [_words(heading) for heading in self.header]
         for name in map(_words, names):
             starting = [index for index, words in enumerate(headings) if words[: len(name)] == name]

@@ -25,7 +25,7 @@ def read_text(path: str | Path, *, max_bytes: int = MAX_TEXT_BYTES) -> str:
     return decode_text(path.read_bytes(), str(path))
 
 
-def decode_text(content: bytes, source: str) -> str:
+def decode_text(content: bytes | bytearray, source: str) -> str:
     """Decode the bytes of a text file. `source` names it in messages."""
     if content.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
         raise InputError(f"{source} is a workbook or an archive, not text. Save it as CSV or plain text.")
@@ -45,7 +45,7 @@ def decode_text(content: bytes, source: str) -> str:
     return text.lstrip("\ufeff").rstrip("\x1a").replace("\r\n", "\n").replace("\r", "\n")
 
 
-def _marked_encoding(content: bytes) -> str | None:
+def _marked_encoding(content: bytes | bytearray) -> str | None:
     for mark, encoding in _MARKS:
         if content.startswith(mark):
             return encoding
@@ -59,7 +59,7 @@ def _marked_encoding(content: bytes) -> str | None:
     return None
 
 
-def _decode_legacy(content: bytes, source: str, first_foreign_byte: int) -> str:
+def _decode_legacy(content: bytes | bytearray, source: str, first_foreign_byte: int) -> str:
     text = content.decode("cp1252", errors="replace")
     if b"\x00" not in content:
         line = content.count(b"\n", 0, first_foreign_byte) + 1

@@ -1,0 +1,86 @@
+"""Labelled grey images, and a data set made of three such parts."""
+
+import re
+import unicodedata
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from mielab.errors import InputError
+
+
+@dataclass(frozen=True, eq=False)
+class ImageSet:
+    """`images` is (N, H, W) float32 in 0..1; `labels` is (N,) int64 and indexes `class_names`."""
+
+    images: np.ndarray
+    labels: np.ndarray
+    class_names: tuple[str, ...]
+
+    def __post_init__(self) -> None:
+        if self.images.ndim != 3 or self.labels.shape != self.images.shape[:1]:
+            raise InputError(
+                f"Images of shape {self.images.shape} do not go with labels of shape {self.labels.shape}. "
+                "Give (N, H, W) images and (N,) labels."
+            )
+        if len(self) and not 0 <= self.labels.min() <= self.labels.max() < len(self.class_names):
+            raise InputError(f"Labels must lie in 0..{len(self.class_names) - 1}, one for each class name.")
+
+    def __len__(self) -> int:
+        return len(self.labels)
+
+    @property
+    def image_shape(self) -> tuple[int, int]:
+        return self.images.shape[1], self.images.shape[2]
+
+    def subset(self, indices: Any) -> "ImageSet":
+        """Select by a slice, a mask or a sequence of indices."""
+        if not isinstance(indices, slice):
+            indices = np.asarray(indices) if len(indices) else slice(0)
+        return ImageSet(self.images[indices], self.labels[indices], self.class_names)
+
+    def with_classes(self, class_names: Sequence[str]) -> "ImageSet":
+        """Renumber the labels to index `class_names`: by exact name, or else by letters and digits alone."""
+        wanted = list(class_names)
+        loose = [_loose(name) for name in wanted]
+        renumbered = np.zeros(len(self.class_names), np.int64)
+        unknown = []
+        for label in np.unique(self.labels):
+            name = self.class_names[label]
+            if name in wanted:
+                renumbered[label] = wanted.index(name)
+            elif _loose(name) and loose.count(_loose(name)) == 1:
+                renumbered[label] = loose.index(_loose(name))
+            else:
+                unknown.append(name)
+        if unknown:
+            raise InputError(
+                f"The images have the classes {unknown[:12]}, which are not among {wanted[:12]}. Classes "
+                "are matched by name: rename them, leave them out, or name other images with --data."
+            )
+        return ImageSet(self.images, renumbered[self.labels], tuple(wanted))
+
+
+@dataclass(frozen=True, eq=False)
+class Dataset:
+    """Images to train on, to choose by, and to report on. `name` identifies them in every output."""
+
+    name: str
+    train: ImageSet
+    validation: ImageSet
+    test: ImageSet
+
+    @property
+    def class_names(self) -> tuple[str, ...]:
+        return self.test.class_names
+
+    @property
+    def image_shape(self) -> tuple[int, int]:
+        return self.test.image_shape
+
+
+def _loose(name: str) -> str:
+    # A folder cannot be called "T-shirt/top", and macOS spells accents differently.
+    return "".join(re.findall(r"[^\W_]|^-(?=\d)", unicodedata.normalize("NFKC", name).casefold()))

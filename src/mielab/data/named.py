@@ -1,0 +1,101 @@
+"""The public sets that are known by name: where their files are, and how they are fetched."""
+
+import os
+from dataclasses import dataclass
+from pathlib import Path
+
+import platformdirs
+
+from mielab.errors import MielabError
+from mielab.progress import progress_bar
+
+FILE_NAMES = (
+    "train-images-idx3-ubyte.gz",
+    "train-labels-idx1-ubyte.gz",
+    "t10k-images-idx3-ubyte.gz",
+    "t10k-labels-idx1-ubyte.gz",
+)
+VALIDATION_IMAGES = 5000
+SAMPLE_NAME = "MNIST (sample)"
+SAMPLE_FILE = Path(__file__).parent / "sample" / "mnist-sample.npz"
+_TIMEOUT_S = 30
+
+
+@dataclass(frozen=True)
+class NamedSet:
+    """`hashes` are those of the published files; `fingerprint` recognises their content in any copy."""
+
+    key: str
+    name: str
+    class_names: tuple[str, ...]
+    url: str
+    hashes: tuple[str, ...]
+    fingerprint: str
+    system_folder: Path | None = None
+
+
+MNIST = NamedSet(
+    key="mnist",
+    name="MNIST (full)",
+    class_names=tuple("0123456789"),
+    url="https://ossci-datasets.s3.amazonaws.com/mnist/",
+    hashes=(
+        "md5:f68b3c2dcbeaaa9fbdd348bbdeb94873",
+        "md5:d53e105ee54ea40749a09fcbcd1e9432",
+        "md5:9fb629c4189551a2d022fa330f9573f3",
+        "md5:ec29112dd5afa0611ce80d1b7f02629c",
+    ),
+    fingerprint="8f73b6b8",
+)
+FASHION_MNIST = NamedSet(
+    key="fashion-mnist",
+    name="Fashion-MNIST (full)",
+    class_names=(
+        *("T-shirt/top", "Trouser", "Pullover", "Dress", "Coat"),
+        *("Sandal", "Shirt", "Sneaker", "Bag", "Ankle boot"),
+    ),
+    url="https://raw.githubusercontent.com/zalandoresearch/fashion-mnist/master/data/fashion/",
+    hashes=(
+        "md5:8d4fb7e6c68d591d4c3dfef9ec88bf0d",
+        "md5:25c81989df183df01b3e8a0aad5dffbe",
+        "md5:bef4ecab320f06d8554ea6380940ec79",
+        "md5:bb300cfdad3c16e7a12a480ee83cd310",
+    ),
+    fingerprint="92a2e5de",
+    system_folder=Path("/usr/share/datasets/fashion-mnist"),
+)
+NAMED_SETS = (MNIST, FASHION_MNIST)
+
+
+def cache_folder(named: NamedSet) -> Path:
+    """Where a download is kept: under MIELAB_CACHE if that is set, or else in the user's cache."""
+    return Path(os.environ.get("MIELAB_CACHE") or platformdirs.user_cache_path("mielab", False)) / named.key
+
+
+def local_copy(named: NamedSet) -> Path | None:
+    """Return a folder on this computer that holds all of the set's files, without using the network."""
+    folders = (cache_folder(named), named.system_folder)
+    return next((one for one in folders if one and all((one / name).is_file() for name in FILE_NAMES)), None)
+
+
+def download(named: NamedSet) -> Path:
+    """Fetch the files that are missing from the cache or fail their checksum, and return its folder."""
+    import pooch
+    import requests
+
+    pooch.get_logger().setLevel("WARNING")
+    folder = cache_folder(named)
+    downloader = pooch.HTTPDownloader(timeout=_TIMEOUT_S)
+    with progress_bar(f"Downloading {named.name}", len(FILE_NAMES)) as advance:
+        for name, known_hash in zip(FILE_NAMES, named.hashes, strict=True):
+            try:
+                pooch.retrieve(named.url + name, known_hash, name, folder, downloader=downloader)
+            except (requests.RequestException, ValueError) as error:
+                network = isinstance(error, requests.RequestException)
+                cause = type(error).__name__ if network else "its checksum is wrong, so it was discarded"
+                raise MielabError(
+                    f"Could not download {named.url}{name}: {cause}. Try again, or fetch the four IDX "
+                    "files some other way and name their folder with --data."
+                ) from None
+            advance()
+    return folder

@@ -1,0 +1,117 @@
+"""What each reader returns, and how those parts become image sets with common classes and grey levels."""
+
+import re
+import warnings
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+import numpy as np
+
+from mielab.data.images import ImageSet
+from mielab.data.pixels import as_stack, full_scale, resize_images, to_grey, working_shape
+from mielab.errors import InputError, MielabWarning
+from mielab.limits import MAX_CLASSES
+from mielab.progress import notice
+
+_PART_WORDS = {
+    "train": ("train", "training"),
+    "validation": ("val", "valid", "validation", "dev"),
+    "test": ("test", "testing", "t10k"),
+}
+_DIM = 0.1
+
+
+@dataclass(frozen=True, eq=False)
+class StoredPart:
+    """Pixels and labels as a file holds them. `class_names`, if the file has them, name whole-number labels."""
+
+    pixels: np.ndarray
+    labels: np.ndarray
+    class_names: tuple[str, ...] | None = None
+
+
+def words_of(name: str) -> list[str]:
+    """Split a file or array name such as `xTrain` or `mnist_test.csv` into lower-case words."""
+    return re.findall(r"[a-z0-9]+", re.sub(r"(?<=[a-zXY])(?=[A-Z][a-z])", "_", name).lower())
+
+
+def part_of(name: str) -> str:
+    """Return "train", "validation" or "test" if the name says so, or else "all"."""
+    words = words_of(name)
+    return next((part for part, spellings in _PART_WORDS.items() if set(spellings) & set(words)), "all")
+
+
+def natural_order(name: str) -> tuple[list[tuple[int, str]], str]:
+    """A sort key that puts "2" before "10"."""
+    pieces = re.findall(r"[0-9]+|[^0-9]+", name.casefold())
+    return [(len(piece) if "0" <= piece[0] <= "9" else 999, piece) for piece in pieces], name
+
+
+def to_image_sets(
+    parts: Mapping[str, StoredPart], source: str, image_shape: tuple[int, int] | None
+) -> dict[str, ImageSet]:
+    """Scale, resize and label all parts alike."""
+    stacks = {part: as_stack(stored.pixels, source) for part, stored in parts.items()}
+    classes = {part: _classes(stored, len(stacks[part]), source) for part, stored in parts.items()}
+    given = next((stored.class_names for stored in parts.values() if stored.class_names), None)
+    present = {name for names, _ in classes.values() for name in names}
+    class_names = given or tuple(sorted(present, key=natural_order))
+
+    white = full_scale(stacks.values(), source)
+    brightest = max(float(stack.max()) for stack in stacks.values())
+    if brightest < _DIM * white:
+        warnings.warn(
+            f"The brightest pixel of {source} is {brightest:g} on a scale of 0..{white:g}, so the images "
+            "carry little phase. Scale them to the full range unless that is meant.",
+            MielabWarning,
+            stacklevel=2,
+        )
+    height, width = next(iter(stacks.values())).shape[1:3]
+    shape = image_shape or working_shape(height, width)
+    announce_resizing({stack.shape[1:3] for stack in stacks.values()}, shape, source)
+    image_sets = {}
+    for part, stack in stacks.items():
+        names, labels = classes[part]
+        images = resize_images(to_grey(stack, white), shape)
+        image_sets[part] = ImageSet(images, labels, names).with_classes(class_names)
+    return image_sets
+
+
+def announce_resizing(found: set[tuple[int, ...]], shape: tuple[int, int], source: str) -> None:
+    """Say so if images of the shapes `found` change size."""
+    if found != {tuple(shape)}:
+        sizes = " x ".join(map(str, min(found))) + " pixels" if len(found) == 1 else f"{len(found)} sizes"
+        notice(f"Resizing the images of {source} from {sizes} to {shape[0]} x {shape[1]}.")
+
+
+def _classes(stored: StoredPart, count: int, source: str) -> tuple[tuple[str, ...], np.ndarray]:
+    labels = stored.labels
+    if labels.ndim == 2 and labels.shape[1] > 1 and len(labels) == count and labels.dtype.kind in "buif":
+        if not (np.isin(labels, (0, 1)).all() and (labels.sum(axis=1) == 1).all()):
+            raise InputError(f"{source} has {labels.shape[1]} labels for each image. Give each one class.")
+        labels = labels.argmax(axis=1)
+    if labels.size != count:
+        raise InputError(f"{source} has {count} images but {labels.size} labels. Give one for each image.")
+    values, indices = np.unique(labels.ravel(), return_inverse=True)
+    if len(values) > MAX_CLASSES:
+        raise InputError(
+            f"{source} has {len(values):,} classes, above the limit of {MAX_CLASSES:,}. Check that the "
+            "labels are classes, not file names or serial numbers."
+        )
+    names = tuple(_class_name(value, stored.class_names, source) for value in values.tolist())
+    return names, indices.astype(np.int64)
+
+
+def _class_name(value: object, class_names: tuple[str, ...] | None, source: str) -> str:
+    if isinstance(value, bytes):
+        value = value.decode(errors="replace")
+    if isinstance(value, str) and value.strip():
+        # A spreadsheet may have turned the label 3 into 3.0.
+        return re.sub(r"^(-?\d+)[.,]0+$", r"\1", value.strip())
+    if not isinstance(value, int | float) or not float(value).is_integer():
+        raise InputError(f"{source} has the label {value!r}. Label each image with a whole number or a name.")
+    if class_names is None:
+        return str(int(value))
+    if not 0 <= value < len(class_names):
+        raise InputError(f"{source} has the label {value} but {len(class_names)} class names. Count from 0.")
+    return class_names[int(value)]

@@ -1,0 +1,149 @@
+"""Picture files, singly or in one folder for each class."""
+
+import struct
+import warnings
+from collections import Counter
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from pathlib import Path
+
+import numpy as np
+from PIL import ExifTags, Image, ImageOps
+
+from mielab.data.parts import StoredPart, announce_resizing, natural_order
+from mielab.data.pixels import check_image_count, full_scale, resize_images, to_grey, working_shape
+from mielab.errors import InputError
+from mielab.files.safe import require_file
+from mielab.limits import MAX_PICTURE_PIXELS
+from mielab.progress import notice, progress_bar
+
+# Pillow hands some other formats, such as PostScript, to an outside interpreter.
+_FORMATS = ("PNG", "JPEG", "TIFF", "BMP", "GIF", "WEBP", "PPM")
+_SUFFIXES = {
+    ".png",
+    ".jpg",
+    ".jpeg",
+    ".jfif",
+    ".tif",
+    ".tiff",
+    ".bmp",
+    ".gif",
+    ".webp",
+    ".pgm",
+    ".ppm",
+    ".pbm",
+}
+_SYSTEM_NAMES = {"thumbs.db", "ehthumbs.db", "desktop.ini", "__macosx", "__pycache__", "@eadir", "icon\r"}
+_DAMAGE = (OSError, SyntaxError, ValueError, TypeError, LookupError, EOFError, ArithmeticError, struct.error)
+_QUARTER_TURNS = (5, 6, 7, 8)
+_MANY_PICTURES = 2000
+
+
+def visible_entries(folder: Path) -> list[Path]:
+    """The contents of a folder in natural order, without what operating systems and editors leave there."""
+    entries = [entry for entry in folder.iterdir() if not entry.name.startswith((".", "~$", "$RECYCLE"))]
+    kept = [entry for entry in entries if entry.name.casefold() not in _SYSTEM_NAMES]
+    return sorted(kept, key=lambda entry: natural_order(entry.name))
+
+
+def is_picture_name(path: Path) -> bool:
+    """Whether the suffix is that of a picture format that is read."""
+    return path.suffix.lower() in _SUFFIXES
+
+
+def read_picture(path: str | Path, image_shape: tuple[int, int] | None = None) -> np.ndarray:
+    """Return a picture as upright (H, W) grey levels in 0..1, stretched to `image_shape` if that is given."""
+    with _open(Path(path)) as picture:
+        ImageOps.exif_transpose(picture, in_place=True)
+        if picture.mode.startswith(("I", "F")):
+            pixels = np.asarray(picture)[..., None]
+            white = max(full_scale([pixels], str(path)), 1.0 if picture.mode == "F" else 65535.0)
+        else:
+            colour = "L" if picture.mode in ("1", "L", "LA") else "RGB"
+            converted = picture.convert(colour + ("A" if picture.has_transparency_data else ""))
+            pixels, white = np.atleast_3d(np.asarray(converted)), 255.0
+    grey = to_grey(pixels, white)
+    return grey if image_shape is None else resize_images(grey[None], image_shape)[0]
+
+
+def read_class_folders(
+    folders: Mapping[str, Path], source: str, image_shape: tuple[int, int] | None
+) -> dict[str, StoredPart]:
+    """Read each part's folder of class folders. Pictures take the commonest size unless a shape is given."""
+    listings = {part: _list_pictures(folder) for part, folder in folders.items()}
+    count = sum(map(len, listings.values()))
+    check_image_count(count, 1, source)
+    shapes = Counter(_upright_shape(path) for listing in listings.values() for path, _ in listing)
+    shape = image_shape or working_shape(*max(shapes, key=lambda found: (shapes[found], found)))
+    check_image_count(count, shape[0] * shape[1], source)
+    announce_resizing(set(shapes), shape, source)
+
+    parts = {}
+    for part, listing in listings.items():
+        pixels = np.empty((len(listing), *shape), np.float32)
+        for index, (path, _) in enumerate(_with_progress(listing)):
+            pixels[index] = read_picture(path, shape)
+        parts[part] = StoredPart(pixels, np.array([label for _, label in listing]))
+    return parts
+
+
+def _with_progress(listing: list[tuple[Path, str]]) -> Iterator[tuple[Path, str]]:
+    if len(listing) < _MANY_PICTURES:
+        yield from listing
+        return
+    with progress_bar("Reading pictures", len(listing)) as advance:
+        for entry in listing:
+            yield entry
+            advance()
+
+
+def _list_pictures(folder: Path) -> list[tuple[Path, str]]:
+    listing, ignored = [], []
+    for class_folder in visible_entries(folder):
+        if not class_folder.is_dir():
+            ignored += [class_folder] if is_picture_name(class_folder) else []
+            continue
+        for entry in visible_entries(class_folder):
+            if is_picture_name(entry) and not entry.is_dir():
+                listing.append((entry, class_folder.name))
+            else:
+                ignored.append(entry)
+    if not listing:
+        raise InputError(
+            f"{folder} holds no images that mielab recognises. Put PNG, JPEG or TIFF pictures in one "
+            "subfolder for each class, or give IDX files, an NPZ file or a CSV file."
+        )
+    if ignored:
+        notice(
+            f"Ignoring {len(ignored)} entries that are not pictures in a class folder, such as {ignored[0]}."
+        )
+    return listing
+
+
+def _upright_shape(path: Path) -> tuple[int, int]:
+    with _open(path) as picture:
+        # Asking a PNG for EXIF data that it does not have would decode all of it. TIFF turns itself.
+        turned = "exif" in picture.info and picture.getexif().get(ExifTags.Base.Orientation) in _QUARTER_TURNS
+        return (picture.width, picture.height) if turned else (picture.height, picture.width)
+
+
+@contextmanager
+def _open(path: Path) -> Iterator[Image.Image]:
+    too_large = InputError(f"{path} has more than {MAX_PICTURE_PIXELS:,} pixels. Save it at a smaller size.")
+    with require_file(path).open("rb") as file, warnings.catch_warnings(action="ignore"):
+        try:
+            picture = Image.open(file, formats=_FORMATS)
+            if picture.width * picture.height > MAX_PICTURE_PIXELS:
+                raise too_large
+            yield picture
+        except InputError:
+            raise
+        except Image.DecompressionBombError:
+            raise too_large from None
+        except Image.UnidentifiedImageError:
+            raise InputError(
+                f"{path} is not a PNG, JPEG, TIFF, BMP, GIF, WebP or PGM picture, or its start is damaged. "
+                "Save it again as PNG, or remove it."
+            ) from None
+        except _DAMAGE as error:
+            raise InputError(f"{path} is cut off or damaged ({error}). Replace it, or remove it.") from None

@@ -1,0 +1,63 @@
+"""Image sets in CSV files: one image in each row, with its label."""
+
+import math
+import re
+from pathlib import Path
+
+import numpy as np
+
+from mielab.data.parts import StoredPart
+from mielab.errors import InputError
+from mielab.files.packed import open_packed, read_up_to
+from mielab.files.safe import check_size
+from mielab.files.tables import Table, parse_table
+from mielab.files.text import decode_text
+from mielab.limits import MAX_TEXT_BYTES
+from mielab.progress import notice
+
+_LABEL_NAMES = ("label", "labels", "class", "target", "category", "digit", "y")
+_SERIAL_NAMES = ("id", "imageid", "image_id", "index")
+
+
+class MissingLabelsError(InputError):
+    """A table of images without labels, such as the test file of a Kaggle competition."""
+
+
+def read_csv_part(path: Path) -> StoredPart:
+    """Read a table whose label column is headed `label`, or else comes first."""
+    table = parse_table(_read_text(path), str(path), label_names=_LABEL_NAMES, dtype=np.float32)
+    pixels, header = table.values, table.header
+    if header and header[0].casefold() in _SERIAL_NAMES:
+        pixels, header = pixels[:, 1:], header[1:]
+    if table.labels is not None:
+        labels = np.array(table.labels)
+        if "" in table.labels:
+            line = table.lines[table.labels.index("")]
+            raise InputError(f"{path}, line {line}: the label is empty. Fill it in, or remove the row.")
+    else:
+        pixels, labels = _split_off_labels(table, pixels)
+    corner = re.fullmatch(r"(\d{1,4})x(\d{1,4})", header[-1], re.IGNORECASE) if header else None
+    if corner and int(corner[1]) * int(corner[2]) == pixels.shape[1]:
+        pixels = pixels.reshape(len(pixels), int(corner[1]), int(corner[2]))
+    return StoredPart(pixels, labels)
+
+
+def _read_text(path: Path) -> str:
+    with open_packed(path) as file:
+        check_size(path.stat().st_size, str(path), MAX_TEXT_BYTES)
+        content = read_up_to(file, MAX_TEXT_BYTES + 1)
+    check_size(len(content), f"{path}, unpacked,", MAX_TEXT_BYTES)
+    return decode_text(content, str(path))
+
+
+def _split_off_labels(table: Table, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    if math.isqrt(values.shape[1]) ** 2 == values.shape[1]:
+        raise MissingLabelsError(f"{table.source} has no labels. Add a column headed 'label'.")
+    first_varies, last_varies = np.ptp(values[:, 0]) > 0, np.ptp(values[:, -1]) > 0
+    if last_varies and not first_varies:
+        notice(
+            f"No column of {table.source} is headed 'label'; the first never changes, so the last is used."
+        )
+        return values[:, :-1], values[:, -1]
+    notice(f"No column of {table.source} is headed 'label', so the first is used.")
+    return values[:, 1:], values[:, 0]
