@@ -1,0 +1,127 @@
+"""Where the detectors stand, and which field they see."""
+
+from dataclasses import dataclass
+from math import ceil
+from typing import Literal, get_args
+
+import numpy as np
+
+from mielab.errors import InputError
+from mielab.limits import MAX_DETECTORS
+from mielab.waves.directions import spherical_basis
+
+Direction = Literal["forward", "backward", "anywhere"]
+Field = Literal["scattered", "total"]
+
+
+@dataclass(frozen=True, eq=False)
+class Detectors:
+    """Round detectors that do not overlap, with `centres` (K, 2) and `radii` (K,).
+
+    Facing forward or backward they are discs in the plane (sin theta cos phi, sin theta sin phi) / NA.
+    Standing anywhere they are cones: centres are (theta, phi) and radii are half-angles, in radians.
+    They lie in the far field, or on the sphere `distance_kr` about the particle.
+    When `paired`, class j is read as detector 2j minus detector 2j + 1.
+    """
+
+    centres: np.ndarray
+    radii: np.ndarray
+    direction: Direction = "forward"
+    field: Field = "scattered"
+    distance_kr: float | None = None
+    paired: bool = False
+
+    def __post_init__(self) -> None:
+        for name in ("centres", "radii"):
+            object.__setattr__(self, name, np.array(getattr(self, name), dtype=float))
+        for value, kind in ((self.direction, Direction), (self.field, Field)):
+            if value not in get_args(kind):
+                raise InputError(f"Detectors cannot be {value!r}. Choose from {', '.join(get_args(kind))}.")
+        if self.radii.ndim != 1 or self.centres.shape != (self.radii.size, 2):
+            raise InputError("Give each detector a centre of two numbers and one radius.")
+        if not 1 <= len(self) <= MAX_DETECTORS:
+            raise InputError(f"There are {len(self)} detectors. Give from 1 to {MAX_DETECTORS}.")
+        if not (np.isfinite(self.centres).all() and np.all((self.radii > 0) & (self.radii <= np.pi))):
+            raise InputError("Give each detector a finite centre and a radius above 0 and at most pi.")
+        if self.distance_kr is not None and not 0 < self.distance_kr < np.inf:
+            raise InputError(f"The detectors' distance is {self.distance_kr}. Give a kr above 0.")
+        if self.paired and len(self) % 2:
+            raise InputError(f"{len(self)} detectors cannot be read in pairs. Give two for each class.")
+        gaps = separations(self.centres, self.direction) - self.radii - self.radii[:, None]
+        if gaps.min() < -1e-9:
+            first, second = np.unravel_index(gaps.argmin(), gaps.shape)
+            raise InputError(
+                f"Detectors {first} and {second} overlap by {-gaps.min():.3g}, and would count the same "
+                "light twice. Move them apart or make them smaller."
+            )
+
+    def __len__(self) -> int:
+        return len(self.radii)
+
+    @property
+    def zone(self) -> Literal["far", "near"]:
+        return "far" if self.distance_kr is None else "near"
+
+    @property
+    def class_count(self) -> int:
+        return len(self) // 2 if self.paired else len(self)
+
+    def outline(self, index: int, numerical_aperture: float, points: int = 64) -> np.ndarray:
+        """Unit vectors (points, 3) along a detector's rim, for drawing."""
+        rim = (np.full(points, self.radii[index]), np.linspace(0, 2 * np.pi, points))
+        return _directions(self.centres[index], *rim, self.direction, numerical_aperture)[0]
+
+    def samples(
+        self, index: int, numerical_aperture: float, n_max: int, min_rings: int = 2
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Unit vectors and solid angles that integrate a detector's power for fields up to an order."""
+        rings = self.ring_count(index, numerical_aperture, n_max, min_rings)
+        return disc_samples(self.centres[index], self.radii[index], self.direction, numerical_aperture, rings)
+
+    def ring_count(self, index: int, numerical_aperture: float, n_max: int, min_rings: int) -> int:
+        half_width_rad = self.radii[index]
+        if self.direction != "anywhere":
+            rim = self.outline(index, numerical_aperture, 17)
+            half_width_rad = np.arccos(np.clip((rim @ rim.T).min(), -1, 1)) / 2
+        return max(min_rings, ceil(0.55 * n_max * half_width_rad + 1.8))
+
+
+def separations(centres: np.ndarray, direction: Direction) -> np.ndarray:
+    """The distances between centres, in the unit of the radii, and infinite on the diagonal."""
+    if direction == "anywhere":
+        axes = spherical_basis(centres[:, 0], centres[:, 1])[:, 0]
+        distances = 2 * np.arcsin(np.minimum(np.linalg.norm(axes[:, None] - axes, axis=-1) / 2, 1))
+    else:
+        distances = np.linalg.norm(centres[:, None] - centres, axis=-1)
+    np.fill_diagonal(distances, np.inf)
+    return distances
+
+
+def disc_samples(
+    centre: np.ndarray, radius: float, direction: Direction, numerical_aperture: float, rings: int
+) -> tuple[np.ndarray, np.ndarray]:
+    """Gauss rings with evenly spaced points on one detector: unit vectors and solid angles."""
+    nodes, weights = np.polynomial.legendre.leggauss(rings)
+    spokes = 3 * rings + 1
+    distance = np.repeat(radius * np.sqrt((nodes + 1) / 2), spokes)
+    # Each ring is turned a little, so that no spoke runs along a pixel's edge.
+    turns = (np.arange(spokes) + 0.618 * np.arange(1, rings + 1)[:, None]).ravel() / spokes
+    directions, stretch = _directions(centre, distance, 2 * np.pi * turns, direction, numerical_aperture)
+    return directions, stretch * np.repeat(weights, spokes) * np.pi * radius**2 / (2 * spokes)
+
+
+def _directions(
+    centre: np.ndarray,
+    distance: np.ndarray,
+    angle_rad: np.ndarray,
+    direction: Direction,
+    numerical_aperture: float,
+) -> tuple[np.ndarray, np.ndarray]:
+    """Unit vectors of points on a detector, and the solid angle per unit of its area there."""
+    if direction == "anywhere":
+        local = spherical_basis(distance, angle_rad)[:, 0]
+        return local[:, [2, 0, 1]] @ spherical_basis(centre[0], centre[1]), np.sinc(distance / np.pi)
+    x = numerical_aperture * (centre[0] + distance * np.cos(angle_rad))
+    y = numerical_aperture * (centre[1] + distance * np.sin(angle_rad))
+    z = np.sqrt(np.maximum(1 - x * x - y * y, 1e-12))
+    return np.stack([x, y, z if direction == "forward" else -z], axis=-1), numerical_aperture**2 / z

@@ -1,0 +1,61 @@
+"""Named arrangements of any number of detectors. Each gives (centres, radii)."""
+
+from math import ceil, sqrt
+
+import numpy as np
+
+from mielab.optics.detectors import separations
+
+Layout = tuple[np.ndarray, np.ndarray]
+_GOLDEN_ANGLE_RAD = 2.39996
+_REACH = 0.98
+
+
+def spiral(count: int) -> Layout:
+    """A golden-angle spiral, in which no detector is the mirror image of another."""
+    index = np.arange(count)
+    distance = np.sqrt((index + 0.5) / (count - 0.5))
+    return _fitted(_from_polar(distance, 0.3 + _GOLDEN_ANGLE_RAD * index))
+
+
+def ring(count: int) -> Layout:
+    """Equally spaced on one circle."""
+    centres = _from_polar(np.full(count, 0.75), 0.3 + 2 * np.pi * np.arange(count) / count)
+    return _fitted(centres)
+
+
+def grid(count: int) -> Layout:
+    """Centred rows with the longest in the middle: 3-4-3 for ten."""
+    rows = max(round(sqrt(count)), 1)
+    lengths = np.full(rows, count // rows)
+    lengths[np.argsort(abs(np.arange(rows) - (rows - 1) / 2), kind="stable")[: count % rows]] += 1
+    centres = np.array(
+        [
+            (column - (length - 1) / 2, (rows - 1) / 2 - row)
+            for row, length in enumerate(lengths)
+            for column in range(length)
+        ]
+    )
+    return _fitted(centres / max(np.linalg.norm(centres, axis=1).max(), 1.0) * 0.9)
+
+
+def cones(count: int, first_theta_rad: float, last_theta_rad: float) -> Layout:
+    """A spiral of cones over a band of polar angles, for detectors that stand anywhere."""
+    index = np.arange(count)
+    cosine = np.interp(index + 0.5, [0, count], np.cos([first_theta_rad, last_theta_rad]))
+    centres = np.stack([np.arccos(cosine), (0.3 + _GOLDEN_ANGLE_RAD * index) % (2 * np.pi)], axis=1)
+    return centres, np.full(count, min(0.1, 0.49 * separations(centres, "anywhere").min()))
+
+
+def _from_polar(distance: np.ndarray, angle_rad: np.ndarray) -> np.ndarray:
+    return distance[:, None] * np.stack([np.cos(angle_rad), np.sin(angle_rad)], axis=1)
+
+
+def _fitted(centres: np.ndarray) -> Layout:
+    """Scale centres in the unit circle to the aperture. Ten discs get the radius 0.15."""
+    radius = 0.15 / sqrt(ceil(len(centres) / 10))
+    centres = centres * (_REACH - radius)
+    return centres, np.full(len(centres), min(radius, 0.49 * separations(centres, "forward").min()))
+
+
+LAYOUTS = {"spiral": spiral, "grid": grid, "ring": ring}

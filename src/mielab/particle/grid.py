@@ -1,0 +1,56 @@
+"""Checks of a permittivity map and of the edges of its polar cells."""
+
+from typing import Literal, get_args
+
+import numpy as np
+
+from mielab.errors import InputError
+from mielab.limits import MAX_CELLS, MAX_KA, MIN_KA
+
+Rule = Literal["factorised", "paper", "blended"]
+# The share of Li's factorisation in each rule. The rest is the paper's plain product.
+RULE_WEIGHTS: dict[str, float] = {"factorised": 1.0, "paper": 0.0, "blended": 0.5}
+
+
+def check_shape(shape: tuple[int, ...]) -> None:
+    if len(shape) != 2 or 0 in shape:
+        raise InputError(
+            f"The permittivity has the shape {tuple(shape)}. Give a map of (radial cells, polar cells)."
+        )
+    if shape[0] * shape[1] > MAX_CELLS:
+        raise InputError(f"{shape[0]} x {shape[1]} cells are beyond the limit of {MAX_CELLS:,}. Use fewer.")
+
+
+def check_permittivity(permittivity: np.ndarray) -> None:
+    check_shape(permittivity.shape)
+    if permittivity.dtype.kind not in "iufc":
+        raise InputError(f"The permittivity holds {permittivity.dtype} values. Give real or complex numbers.")
+    for bad, cause in ((~np.isfinite(permittivity), "not finite"), (permittivity == 0, "zero")):
+        if bad.any():
+            cell = tuple(int(index) for index in np.argwhere(bad)[0])
+            raise InputError(
+                f"The permittivity of cell {cell} is {cause}. Give a finite value other than 0; the host is 1."
+            )
+
+
+def check_size(ka: float) -> None:
+    if not MIN_KA <= ka <= MAX_KA:
+        raise InputError(f"ka = {ka} is outside the limits. Give a size from {MIN_KA:g} to {MAX_KA:g}.")
+
+
+def check_rule(rule: str) -> None:
+    if rule not in RULE_WEIGHTS:
+        raise InputError(f"There is no rule {rule!r}. Choose from {', '.join(get_args(Rule))}.")
+
+
+def cell_edges(edges: np.ndarray | None, cells: int, end: float, name: str) -> np.ndarray:
+    """The given edges, checked to rise from 0 to `end`, or those of equal cells."""
+    if edges is None:
+        return np.linspace(0, end, cells + 1)
+    edges = np.array(edges, dtype=float)
+    if edges.shape != (cells + 1,):
+        raise InputError(f"{name} has the shape {edges.shape}. Give {cells + 1} edges for {cells} cells.")
+    if not (np.all(np.diff(edges) > 0) and edges[0] == 0 and abs(edges[-1] - end) <= 1e-6):
+        raise InputError(f"{name} runs from {edges[0]} to {edges[-1]}. It must rise from 0 to {end:.7g}.")
+    edges[-1] = end
+    return edges

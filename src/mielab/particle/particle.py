@@ -1,0 +1,46 @@
+"""An axially symmetric particle, drawn in polar cells inside its bounding sphere."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from mielab.particle.grid import Rule, cell_edges, check_permittivity, check_rule, check_size
+
+
+@dataclass(frozen=True, eq=False)
+class Particle:
+    """`permittivity[radial cell, polar cell]` is relative to the host, and k in `ka` is the host's.
+
+    Radial edges are fractions of the radius, and theta runs from +z. None means equal cells.
+    `rule` is the factorisation rule that converges fastest for this kind of particle.
+    """
+
+    permittivity: np.ndarray
+    ka: float
+    radial_edges: np.ndarray | None = None
+    polar_edges_rad: np.ndarray | None = None
+    rule: Rule = "factorised"
+
+    def __post_init__(self) -> None:
+        permittivity = np.asarray(self.permittivity)
+        check_permittivity(permittivity)
+        object.__setattr__(self, "permittivity", permittivity.astype(np.result_type(permittivity, float)))
+        check_size(self.ka)
+        check_rule(self.rule)
+        self.edges()
+
+    def edges(self) -> tuple[np.ndarray, np.ndarray]:
+        """The radial edges as fractions of the radius, and the polar edges in radians."""
+        radial_cells, polar_cells = self.permittivity.shape
+        return (
+            cell_edges(self.radial_edges, radial_cells, 1.0, "radial_edges"),
+            cell_edges(self.polar_edges_rad, polar_cells, np.pi, "polar_edges_rad"),
+        )
+
+    def permittivity_at(self, rho_kr: np.ndarray, z_kr: np.ndarray) -> np.ndarray:
+        """The relative permittivity at distances from the axis and heights above the centre."""
+        radial_edges, polar_edges_rad = self.edges()
+        fraction = np.hypot(rho_kr, z_kr) / self.ka
+        radial = np.searchsorted(radial_edges[1:-1], fraction, side="right")
+        polar = np.searchsorted(polar_edges_rad[1:-1], np.arctan2(np.abs(rho_kr), z_kr), side="right")
+        return np.where(fraction <= 1, self.permittivity[radial, polar], 1.0)

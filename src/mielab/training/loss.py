@@ -1,0 +1,41 @@
+"""Cross-entropy on the detector powers, in three forms, and the floor on the detected power."""
+
+from math import log
+
+import torch
+
+from mielab.optics.system import class_scores
+from mielab.training.settings import TrainingSettings
+
+# A hinge lets the share settle slightly below its corner, so the corner stands above the floor.
+_FLOOR_MARGIN = 1.15
+
+
+class Loss(torch.nn.Module):
+    """Passivity keeps the powers small, so only the normalised form gives logits of a useful size."""
+
+    def __init__(self, settings: TrainingSettings, paired: bool) -> None:
+        super().__init__()
+        self.settings, self.paired = settings, paired
+        self.log_sharpness = torch.nn.Parameter(torch.tensor(log(2.0)))
+
+    def logits(self, weighted_powers: torch.Tensor) -> torch.Tensor:
+        scores = class_scores(weighted_powers, self.paired)
+        if self.settings.loss == "raw":
+            return scores
+        if self.settings.loss == "fixed":
+            return scores / self.settings.temperature
+        return self.log_sharpness.exp() * scores / (weighted_powers.mean(dim=1, keepdim=True) + 1e-20)
+
+    def forward(
+        self, powers: torch.Tensor, gains: torch.Tensor, labels: torch.Tensor
+    ) -> tuple[torch.Tensor, float]:
+        """The loss, and the accuracy of this batch."""
+        logits = self.logits(powers * gains)
+        loss = torch.nn.functional.cross_entropy(logits, labels)
+        if self.settings.power_floor > 0:
+            shortfall = log(_FLOOR_MARGIN * self.settings.power_floor) - powers.sum(dim=1).mean().log()
+            loss = loss + 4 * torch.nn.functional.huber_loss(
+                shortfall.relu(), powers.new_zeros(()), delta=0.3
+            )
+        return loss, (logits.argmax(dim=1) == labels).float().mean().item()

@@ -1,0 +1,126 @@
+"""Detectors whose positions and sizes are trained.
+
+Sampling a detector costs far more than using it. So its rows stay fixed for several batches while their
+gradient adds up; then the chain rule goes through a central difference of the rows, and it moves.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+import torch
+
+from mielab.optics.collection import Collection, leading_combinations, sampled_rows, stacked
+from mielab.optics.detectors import disc_samples, separations
+from mielab.optics.system import Optics
+from mielab.training.settings import TrainingSettings
+from mielab.waves.directions import spherical_basis, spherical_coordinates
+
+# Wide enough that sample points cross pixel edges of the direct beam, and small against a fringe.
+_DIFFERENCE = 0.01
+_RATES = torch.tensor([0.03, 0.03, 0.08], dtype=torch.float64)
+
+
+class Placement(torch.nn.Module):
+    """`values[detector]` holds its centre and the logarithm of its radius."""
+
+    def __init__(self, optics: Optics, n_max: int, settings: TrainingSettings) -> None:
+        super().__init__()
+        self.start, self.n_max, self.settings = optics, n_max, settings
+        detectors = optics.detectors
+        self.values: torch.Tensor
+        self.moments: torch.Tensor
+        self.register_buffer("values", torch.tensor(np.c_[detectors.centres, np.log(detectors.radii)]))
+        self.register_buffer("moments", torch.zeros(3, *self.values.shape, dtype=torch.float64))
+        self.free = [0, 1] * settings.positions + [2] * settings.sizes
+        self._bases: list[tuple[int, torch.Tensor]] = []
+
+    def optics(self) -> Optics:
+        if not self.free:
+            return self.start
+        values = self.values.numpy()
+        detectors = replace(self.start.detectors, centres=values[:, :2], radii=np.exp(values[:, 2]))
+        return replace(self.start, detectors=detectors)
+
+    def collection(self, dropped_share: float) -> Collection:
+        """Coarse rows for the present places, which collect a gradient."""
+        detectors = self.optics().detectors
+        self._bases, rows = [], []
+        for index, values in enumerate(self.values.numpy()):
+            least = 5 if detectors.field == "total" else 2
+            rings = max(least, detectors.ring_count(index, self.start.numerical_aperture, self.n_max, 2) - 1)
+            sampled = self._rows(values, rings)
+            self._bases.append((rings, leading_combinations(sampled, dropped_share)))
+            rows.append(self._bases[-1][1] @ sampled)
+        collection = stacked(rows)
+        collection.rows.requires_grad_()
+        return collection
+
+    def move(self, collection: Collection, rate_share: float) -> None:
+        """One Adam step along the gradient that the rows of the last `collection()` have gathered."""
+        assert collection.rows.grad is not None
+        gradient = torch.zeros_like(self.values)
+        for index, (rings, basis) in enumerate(self._bases):
+            pull = basis.mH @ collection.rows.grad[collection.owners == index]
+            for column in self.free:
+                step = _DIFFERENCE * np.eye(3)[column]
+                values = self.values[index].numpy()
+                change = self._rows(values + step, rings) - self._rows(values - step, rings)
+                gradient[index, column] = torch.vdot(pull.flatten(), change.flatten()).real / (
+                    2 * _DIFFERENCE
+                )
+        mean, square, weight = self.moments
+        for moment, value, memory in (
+            (mean, gradient, 0.7),
+            (square, gradient**2, 0.95),
+            (weight, 1.0, 0.95),
+        ):
+            moment.mul_(memory).add_((1 - memory) * value)
+        moved = self.values - rate_share * _RATES * mean / ((square / weight).sqrt() + 1e-20)
+        self.values.copy_(torch.from_numpy(self._allowed(moved.numpy())))
+
+    def _rows(self, values: np.ndarray, rings: int) -> torch.Tensor:
+        optics = self.start
+        samples = disc_samples(
+            values[:2], np.exp(values[2]), optics.detectors.direction, optics.numerical_aperture, rings
+        )
+        return sampled_rows(optics, self.n_max, (0.0, 0.0, optics.particle_z_kr), *samples).to(
+            torch.complex64
+        )
+
+    def _allowed(self, moved: np.ndarray) -> np.ndarray:
+        """Hold radii in their range and discs in the aperture, and let neighbours push each other apart."""
+        before, direction = self.values.numpy(), self.start.detectors.direction
+        if self.settings.sizes:
+            moved[:, 2] = moved[:, 2].clip(*np.log(self.settings.radius_range))
+        radii = np.exp(moved[:, 2])
+        if self.settings.positions:
+            moved[:, :2] = self._spread(moved[:, :2], radii)
+        blocked = np.zeros(len(moved), dtype=bool)
+        while True:
+            values = np.where(blocked[:, None], before, moved)
+            radii = np.exp(values[:, 2])
+            clash = (separations(values[:, :2], direction) < radii + radii[:, None] - 1e-9).any(axis=1)
+            if direction != "anywhere":
+                clash |= np.linalg.norm(values[:, :2], axis=1) + radii > self._reach() + 1e-9
+            if not (clash & ~blocked).any():
+                return values
+            blocked |= clash
+
+    def _reach(self) -> float:
+        """The aperture, or as far as the user's own discs stood outside it."""
+        start = self.start.detectors
+        return max(1.0, (np.linalg.norm(start.centres, axis=1) + start.radii).max())
+
+    def _spread(self, centres: np.ndarray, radii: np.ndarray) -> np.ndarray:
+        on_sphere = self.start.detectors.direction == "anywhere"
+        points = spherical_basis(centres[:, 0], centres[:, 1])[:, 0] if on_sphere else centres
+        for _ in range(20):
+            apart = points[:, None] - points
+            distance = np.linalg.norm(apart, axis=-1, keepdims=True)
+            overlap = np.maximum((radii + radii[:, None])[..., None] + 0.004 - distance, 0)
+            points = points + (0.5 * overlap * apart / (distance + 1e-12)).sum(axis=1)
+            length = np.linalg.norm(points, axis=1, keepdims=True) + 1e-15
+            points = (
+                points / length * (1 if on_sphere else np.minimum(length, self._reach() - radii[:, None]))
+            )
+        return np.stack(spherical_coordinates(points)[1:], axis=1) if on_sphere else points

@@ -1,0 +1,83 @@
+"""The optics as training sees them: single precision, few rows, and a trainable mask, gains and places."""
+
+from dataclasses import replace
+
+import numpy as np
+import torch
+
+from mielab.data.images import ImageSet
+from mielab.optics.classifier import detected, system_matrix, unit_field
+from mielab.optics.collection import Collection, collect
+from mielab.optics.encoder import encoder_matrix
+from mielab.optics.system import Optics
+from mielab.tmatrix.matrix import TMatrix
+from mielab.training.placement import Placement
+from mielab.training.settings import TrainingSettings
+
+_DROPPED_SHARE = 3e-4
+_DROPPED_ENCODER_SHARE = 1e-6
+
+
+class Readout(torch.nn.Module):
+    """A mask or gains that the optics already have are the starting point, or are kept as they are."""
+
+    def __init__(self, optics: Optics, n_max: int, images: ImageSet, settings: TrainingSettings) -> None:
+        super().__init__()
+        self.n_max, self.settings = n_max, settings
+        self.placement = Placement(optics, n_max, settings)
+        mask_rad = np.zeros(optics.image_shape) if optics.mask_rad is None else optics.mask_rad
+        gains = np.ones(len(optics.detectors)) if optics.gains is None else optics.gains
+        self.mask_rad = torch.nn.Parameter(torch.tensor(mask_rad).float().flatten(), settings.mask)
+        self.log_gains = torch.nn.Parameter(torch.tensor(gains).float().log(), settings.gains)
+        self.place_kr = (0.0, 0.0, optics.particle_z_kr)
+        matrix = encoder_matrix(n_max, optics.numerical_aperture, optics.image_shape, self.place_kr)
+        self.encoder = torch.from_numpy(matrix).to(torch.complex64)
+        self.images = torch.from_numpy(images.images).flatten(1)
+        self.reduced_fields: torch.Tensor | None = None
+        if not settings.mask and optics.detectors.field == "scattered":
+            self._reduce()
+        self.collection: Collection
+
+    def prepare(self, moving: bool) -> None:
+        """Sample the detectors where they stand: coarsely while they still move."""
+        if moving:
+            self.collection = self.placement.collection(_DROPPED_SHARE)
+        else:
+            fine = collect(self.placement.optics(), self.n_max, self.place_kr, _DROPPED_SHARE)
+            self.collection = Collection(fine.rows.to(torch.complex64), fine.owners)
+
+    def system(self, tmatrix: TMatrix) -> torch.Tensor:
+        return system_matrix(tmatrix, self.encoder, self.collection)
+
+    def fields(self, batch: torch.Tensor) -> torch.Tensor:
+        """What enters the system for the training images with these indices."""
+        if self.reduced_fields is not None:
+            return self.reduced_fields[batch]
+        return unit_field(torch.pi * self.images[batch])
+
+    def powers(self, system: torch.Tensor, fields: torch.Tensor) -> torch.Tensor:
+        if self.reduced_fields is None:
+            system = system * unit_field(self.mask_rad)
+        return detected(fields, system, self.collection.owners, len(self.log_gains))
+
+    def gains(self) -> torch.Tensor:
+        return (self.log_gains - self.log_gains.mean()).exp()
+
+    def optics(self) -> Optics:
+        """The optics as trained so far."""
+        optics = self.placement.optics()
+        if self.settings.mask:
+            mask_rad = self.mask_rad.detach().numpy().reshape(optics.image_shape)
+            optics = replace(optics, mask_rad=(mask_rad + np.pi) % (2 * np.pi) - np.pi)
+        if self.settings.gains:
+            optics = replace(optics, gains=self.gains().detach().numpy())
+        return optics
+
+    def _reduce(self) -> None:
+        """With a fixed mask only the encoder's row space matters, so project every image on it once."""
+        masked = self.encoder * unit_field(self.mask_rad)
+        left, strengths, right = torch.linalg.svd(masked, full_matrices=False)
+        rank = int((strengths**2 > _DROPPED_ENCODER_SHARE * strengths[0] ** 2).sum())
+        self.encoder = (left[:, :rank] * strengths[:rank]).contiguous()
+        parts = self.images.split(2_000)
+        self.reduced_fields = torch.cat([unit_field(torch.pi * part) @ right[:rank].T for part in parts])

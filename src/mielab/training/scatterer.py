@@ -1,0 +1,43 @@
+"""What the training loop trains: anything that gives a T-matrix."""
+
+from abc import ABC, abstractmethod
+
+import torch
+
+from mielab.tmatrix.matrix import TMatrix
+
+
+class Scatterer(torch.nn.Module, ABC):
+    """A parametrised T-matrix. Random draws use torch's global generator, which the loop seeds and saves."""
+
+    n_max: int
+
+    @abstractmethod
+    def forward(self, progress: float) -> TMatrix:
+        """The T-matrix of order `n_max` for a training step. `progress` runs from 0 to 1."""
+
+    def penalty(self) -> torch.Tensor | float:
+        """A term added to the loss, for the last T-matrix given."""
+        return 0.0
+
+    def project(self) -> None:
+        """Restore the constraints after an optimiser step."""
+
+    @abstractmethod
+    def finished(self) -> TMatrix:
+        """The T-matrix as it stands, in double precision, with its constraints exact."""
+
+
+class FixedScatterer(Scatterer):
+    """A given T-matrix, for which only the mask and the detectors are trained."""
+
+    def __init__(self, tmatrix: TMatrix) -> None:
+        super().__init__()
+        self.tmatrix = tmatrix.detach().to(torch.complex128)
+        self.n_max = tmatrix.n_max
+
+    def forward(self, progress: float) -> TMatrix:
+        return self.tmatrix
+
+    def finished(self) -> TMatrix:
+        return self.tmatrix

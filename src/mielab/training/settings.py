@@ -1,0 +1,98 @@
+"""The sections [optics] and [training], which operators and particles share."""
+
+from math import ceil, pi
+from typing import Literal, Self
+
+import numpy as np
+from pydantic import Field, model_validator
+
+from mielab.errors import InputError
+from mielab.files.settings import Settings
+from mielab.optics.detectors import Detectors, Direction
+from mielab.optics.layouts import LAYOUTS, cones
+from mielab.optics.system import Optics
+
+
+class OpticsSettings(Settings):
+    wavelength_nm: float = Field(1550.0, gt=0, description="The vacuum wavelength.")
+    numerical_aperture: float = Field(0.9, gt=0, lt=1, description="sin(theta_max) of the lens, in the host.")
+    field: Literal["scattered", "total"] = Field(
+        "scattered", description="scattered, or total: with the beam itself, as forward detectors see it."
+    )
+    zone: Literal["far", "near"] = Field(
+        "far", description="far, or near: on a sphere one wavelength outside the scatterer."
+    )
+    direction: Direction = Field(
+        "forward", description="forward or backward for discs in the aperture; anywhere for cones."
+    )
+    layout: Literal["spiral", "grid", "ring"] = Field(
+        "spiral", description="spiral, grid or ring. Cones stand on a spiral."
+    )
+    discs: tuple[tuple[float, float, float], ...] = Field(
+        (),
+        description="Your own detectors instead: [x, y, radius] in units of NA, or for cones "
+        "[theta, phi, half-angle] in radians.",
+    )
+    detector_radius: float | None = Field(None, gt=0, description="Replaces the layout's radius.")
+    polar_range_rad: tuple[float, float] = Field(
+        (0.0, pi), description="The polar angles between which cones are laid out."
+    )
+    paired: bool = Field(False, description="Read each class as the difference of two detectors.")
+    particle_z_kr: float = Field(0.0, description="How far behind the focus the scatterer's centre stands.")
+
+    def build(self, class_count: int, image_shape: tuple[int, int], radius_kr: float) -> Optics:
+        """The untrained optics about a scatterer of this radius. An operator's radius is its order."""
+        count = class_count * (2 if self.paired else 1)
+        if self.discs:
+            if len(self.discs) != count:
+                raise InputError(f"There are {len(self.discs)} discs, but these classes need {count}.")
+            centres, radii = np.array(self.discs)[:, :2], np.array(self.discs)[:, 2]
+        elif self.direction == "anywhere":
+            if self.layout != "spiral":
+                raise InputError("Cones have only the layout spiral. Choose it, or list your own discs.")
+            centres, radii = cones(count, *self.polar_range_rad)
+        else:
+            centres, radii = LAYOUTS[self.layout](count)
+        if self.detector_radius is not None:
+            radii = np.full(count, self.detector_radius)
+        distance_kr = radius_kr + 2 * pi if self.zone == "near" else None
+        detectors = Detectors(centres, radii, self.direction, self.field, distance_kr, self.paired)
+        return Optics(self.numerical_aperture, image_shape, detectors, particle_z_kr=self.particle_z_kr)
+
+
+class TrainingSettings(Settings):
+    seed: int = Field(0, ge=0, lt=2**32, description="Seeds the start, the batches and any split.")
+    steps: int = Field(2000, ge=1, description="The number of batches.")
+    epochs: float | None = Field(None, gt=0, description="Passes over the training images; replaces steps.")
+    batch_size: int = Field(500, ge=1, description="Images in each batch.")
+    learning_rate: float = Field(0.02, gt=0, description="AdamW's rate for the scatterer.")
+    weight_decay: float = Field(0.0, ge=0, description="AdamW's decay for the scatterer.")
+    schedule: Literal["cosine", "constant"] = Field("cosine", description="How the rates change.")
+    loss: Literal["normalised", "fixed", "raw"] = Field(
+        "normalised",
+        description="Cross-entropy of: I / mean(I) with a learned temperature; I / temperature; or I itself.",
+    )
+    temperature: float = Field(
+        1e-3, gt=0, description="For the fixed loss, as a share of the incident power."
+    )
+    mask: bool = Field(False, description="Train a phase mask that the SLM adds to every image.")
+    mask_learning_rate: float = Field(0.05, gt=0, description="Adam's rate for the mask, in radians.")
+    gains: bool = Field(False, description="Train one gain for each detector.")
+    positions: bool = Field(False, description="Train the detectors' positions.")
+    sizes: bool = Field(False, description="Train the detectors' radii.")
+    radius_range: tuple[float, float] = Field((0.04, 0.3), description="The limits of trained radii.")
+    power_floor: float = Field(0.0, ge=0, lt=1, description="The least share of the power to be detected.")
+    mask_steps: int = Field(0, ge=0, description="Further steps of mask and gains after each scatterer step.")
+    polish_steps: int = Field(0, ge=0, description="L-BFGS steps at the end, on one large batch.")
+    polish_images: int = Field(20_000, ge=1, description="The size of that batch.")
+
+    @model_validator(mode="after")
+    def _check_radius_range(self) -> Self:
+        if not 0 < self.radius_range[0] <= self.radius_range[1]:
+            raise InputError("radius_range must be [least, greatest], both above 0")
+        return self
+
+    def step_count(self, training_images: int) -> int:
+        if self.epochs is None:
+            return self.steps
+        return ceil(self.epochs * training_images / min(self.batch_size, training_images))

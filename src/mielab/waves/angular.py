@@ -1,0 +1,56 @@
+"""The polar parts of the spherical harmonics, finite on the axis and at any order."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from mielab.waves.modes import mode_table
+
+
+@dataclass(frozen=True)
+class Angular:
+    """Y_nm = y exp(i m phi), pi = m y / (L sin theta) and tau = (dy/dtheta) / L, with L = sqrt(n (n + 1))."""
+
+    y: np.ndarray
+    pi: np.ndarray
+    tau: np.ndarray
+
+
+def angular_table(n_max: int, theta_rad: np.ndarray) -> Angular:
+    """The functions for m >= 0, indexed [n, m, point], and zero where m > n."""
+    theta_rad = np.ravel(np.asarray(theta_rad, dtype=float))
+    cosine, sine = np.cos(theta_rad), np.sin(theta_rad)
+    # The recurrence carries y / sin(theta) for m >= 1, so that nothing is divided by zero on the axis.
+    reduced = np.zeros((n_max + 1, n_max + 1, theta_rad.size))
+    tau = np.zeros_like(reduced)
+    reduced[0, 0] = 1 / np.sqrt(4 * np.pi)
+    for n in range(1, n_max + 1):
+        m = np.arange(n)[:, None]
+        upward = np.sqrt((4 * n * n - 1) / (n * n - m * m))
+        reduced[n, :n] = upward * cosine * reduced[n - 1, :n]
+        if n > 1:
+            lower = np.sqrt(((n - 1) ** 2 - m * m) / (4 * (n - 1) ** 2 - 1))
+            reduced[n, :n] -= upward * lower * reduced[n - 2, :n]
+        reduced[n, n] = -np.sqrt(1 + 0.5 / n) * reduced[n - 1, n - 1] * (sine if n > 1 else 1.0)
+        m = np.arange(1, n + 1)[:, None]
+        coupling = np.sqrt((n * n - m * m) * (2 * n + 1) / (2 * n - 1))
+        slope = n * cosine * reduced[n, 1 : n + 1] - coupling * reduced[n - 1, 1 : n + 1]
+        tau[n, 1 : n + 1] = slope / np.sqrt(n * (n + 1))
+        tau[n, 0] = sine * reduced[n, 1]
+    orders = np.arange(n_max + 1)
+    norm = np.sqrt(np.maximum(orders * (orders + 1), 1))
+    pi = reduced * (orders[None, :] / norm[:, None])[:, :, None]
+    reduced[:, 1:] *= sine
+    return Angular(y=reduced, pi=pi, tau=tau)
+
+
+def angular_by_mode(n_max: int, theta_rad: np.ndarray) -> Angular:
+    """The functions for every pair (n, m) in mode order, indexed [point, pair]."""
+    table = angular_table(n_max, theta_rad)
+    n, m = (column[::2] for column in mode_table(n_max)[:2])
+    sign = np.where(m < 0, (-1.0) ** m, 1.0)
+    return Angular(
+        y=table.y[n, abs(m)].T * sign,
+        pi=table.pi[n, abs(m)].T * (sign * np.sign(m)),
+        tau=table.tau[n, abs(m)].T * sign,
+    )
