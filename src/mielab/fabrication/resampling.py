@@ -1,0 +1,88 @@
+"""Any particle, redrawn on the cells of a process."""
+
+import math
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+
+from mielab.errors import InputError
+from mielab.fabrication.levels import DoseScale
+from mielab.fabrication.process import Process
+from mielab.limits import MAX_CELLS
+from mielab.particle.particle import Particle
+from mielab.particle.profile import Profile
+
+_SAMPLES = 3  # Along each side of a cell. An odd number has a true median.
+
+_Drawing = Callable[[np.ndarray, np.ndarray], np.ndarray]
+
+
+def on_process_cells(profile: Profile, process: Process) -> bool:
+    return math.isclose(profile.rho_pitch_um, process.hatch_um, rel_tol=1e-6) and math.isclose(
+        profile.z_pitch_um, process.slice_um, rel_tol=1e-6
+    )
+
+
+def resample_particle(
+    particle: Particle, wavelength_nm: float, host_index: float, process: Process
+) -> Profile:
+    """Draw a polar particle on the process's cells, with its lowest material on the substrate."""
+    wavenumber_per_um = 2e3 * np.pi * host_index / wavelength_nm
+    radius_um = particle.ka / wavenumber_per_um
+
+    def drawing(rho_um: np.ndarray, z_um: np.ndarray) -> np.ndarray:
+        return particle.permittivity_at(rho_um * wavenumber_per_um, z_um * wavenumber_per_um) * host_index**2
+
+    # Slices lie evenly about the centre, so a symmetric particle stays symmetric.
+    half_height_um = math.ceil(radius_um / process.slice_um) * process.slice_um
+    profile = _sample(drawing, host_index**2, process, radius_um, -half_height_um, 2 * half_height_um)
+    return _lowered(profile, process, wavelength_nm)
+
+
+def resample_profile(profile: Profile, process: Process) -> Profile:
+    """Draw a profile on the process's cells. One that is already on them is returned as it is."""
+    if on_process_cells(profile, process):
+        return profile
+    slices, rings = profile.permittivity.shape
+    padded = np.pad(profile.permittivity, (0, 1), constant_values=profile.host_permittivity)
+
+    def drawing(rho_um: np.ndarray, z_um: np.ndarray) -> np.ndarray:
+        layer = ((z_um - profile.base_z_um) // profile.z_pitch_um).astype(int)
+        ring = (rho_um // profile.rho_pitch_um).astype(int)
+        return padded[layer.clip(0, slices), ring.clip(0, rings)]
+
+    radius_um, height_um = rings * profile.rho_pitch_um, slices * profile.z_pitch_um
+    return _sample(drawing, profile.host_permittivity, process, radius_um, profile.base_z_um, height_um)
+
+
+def _sample(
+    drawing: _Drawing, host: float, process: Process, radius_um: float, base_z_um: float, height_um: float
+) -> Profile:
+    slices = math.ceil(height_um / process.slice_um - 1e-9)
+    rings = math.ceil(radius_um / process.hatch_um - 1e-9)
+    if slices * rings * _SAMPLES**2 > MAX_CELLS:
+        raise InputError(
+            f"A particle {2 * radius_um:,.0f} um across takes {slices:,} slices of {rings:,} rings in this "
+            "process, which is beyond the limit. Choose a process with a larger hatch and slice."
+        )
+    rho_um = (np.arange(rings * _SAMPLES) + 0.5) * process.hatch_um / _SAMPLES
+    z_um = base_z_um + (np.arange(slices * _SAMPLES) + 0.5) * process.slice_um / _SAMPLES
+    drawn = drawing(*np.meshgrid(rho_um, z_um)).reshape(slices, _SAMPLES, rings, _SAMPLES)
+    samples = drawn.swapaxes(1, 2).reshape(slices, rings, -1)
+    if process.kind == "binary":
+        # The median is one of the design's own values: it makes no grey, and hides none from the checker.
+        permittivity = np.sort(samples, axis=2)[..., _SAMPLES**2 // 2]
+    else:
+        permittivity = host + (samples - host).mean(axis=2)
+    return Profile(permittivity, host, process.hatch_um, process.slice_um, base_z_um)
+
+
+def _lowered(profile: Profile, process: Process, wavelength_nm: float) -> Profile:
+    written = DoseScale.of(process, wavelength_nm).levels(profile).any(axis=1)
+    first = int(written.argmax())
+    return replace(
+        profile,
+        permittivity=profile.permittivity[first:],
+        base_z_um=profile.base_z_um + first * profile.z_pitch_um,
+    )

@@ -1,0 +1,66 @@
+import numpy as np
+import pytest
+from scipy import ndimage
+
+from mielab.fabrication import faults
+from mielab.fabrication.process import load_process
+from mielab.particle.profile import Profile
+
+
+@pytest.fixture(scope="session")
+def process():
+    return load_process()
+
+
+@pytest.fixture(scope="session")
+def as_profile(process):
+    """Turns a map of filled shares into a profile on the cells of a process."""
+
+    def build(fill, process=process):
+        low, high = process.index_range(process.wavelength_nm)
+        permittivity = np.where(fill, (low + (high - low) * np.asarray(fill, float)) ** 2, low**2)
+        base_z_um = -len(fill) * process.slice_um / 2
+        return Profile(permittivity, low**2, process.hatch_um, process.slice_um, base_z_um)
+
+    return build
+
+
+@pytest.fixture
+def goblet():
+    """A clean part with no mirror plane across the axis: a foot, a stem, a floor and a wall."""
+    solid = np.zeros((24, 20), dtype=bool)
+    solid[:3, :12] = solid[3:9, :5] = solid[9:12, :16] = solid[12:21, 13:16] = True
+    return solid
+
+
+@pytest.fixture(scope="session")
+def random_printable():
+    """Makes a random map that obeys the design rules for a voxel of 3 slices by 2 rings, and only just."""
+
+    def unreached(region, outside):
+        whole = np.pad(np.hstack([region[:, ::-1], region]), 3, constant_values=outside)
+        return (whole & ~ndimage.binary_opening(whole, np.ones((3, 2))))[3:-3, 3 + region.shape[1] : -3]
+
+    def is_printable(solid):
+        diagonal = (solid[1:, 1:] == solid[:-1, :-1]) & (solid[1:, :-1] == solid[:-1, 1:])
+        return not (
+            ndimage.label(solid)[1] != 1
+            or faults.floating(solid).any()
+            or faults.sealed(solid).any()
+            or unreached(solid, False).any()
+            or unreached(~solid, True).any()
+            or (diagonal & (solid[1:, 1:] != solid[1:, :-1])).any()
+        )
+
+    def build(seed, shape=(20, 18)):
+        generator = np.random.default_rng(seed)
+        solid = np.zeros(shape, dtype=bool)
+        solid[:3, :8] = True
+        for row, ring in generator.integers(0, np.subtract(shape, (2, 1)), (500, 2)):
+            trial = solid.copy()
+            trial[row : row + 3, ring : ring + 2] = True
+            if is_printable(trial):
+                solid = trial
+        return solid
+
+    return build
