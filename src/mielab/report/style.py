@@ -1,0 +1,104 @@
+"""The one look of every plot. Nothing here uses pyplot, so no window opens and no global setting changes.
+
+with styled():
+    figure = new_figure(6.4, 2.6)
+    draw_confusion(figure.subplots(), counts, class_names)
+    save_figure(figure, folder / "confusion")
+"""
+
+import io
+import warnings
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import matplotlib.style
+from matplotlib.colors import LinearSegmentedColormap
+from matplotlib.figure import Figure
+
+from mielab.files.safe import atomic_path, refuse_existing
+
+INK = "#1c2430"
+GREY = "#7b8594"
+PALE = "#d9dee5"
+# Okabe and Ito's colours, which stay apart for colour-blind readers.
+BLUE = "#0072b2"
+ORANGE = "#e69f00"
+GREEN = "#009e73"
+RED = "#d55e00"
+COLOURS = (BLUE, RED, GREEN, ORANGE, "#cc79a7", "#56b4e9", INK)
+
+POWER_MAP = "inferno"
+PHASE_MAP = "twilight"
+AMOUNT_MAP = LinearSegmentedColormap.from_list("amount", ["#ffffff", "#9ecae1", BLUE, "#08306b"])
+MATERIAL_MAP = LinearSegmentedColormap.from_list("material", ["#ffffff", "#f6dfa8", "#dd9f3a", "#96560f"])
+
+_SETTINGS: dict[Any, Any] = {
+    "font.size": 9,
+    "axes.titlesize": 9,
+    "axes.titlelocation": "left",
+    "axes.titleweight": "bold",
+    "axes.spines.top": False,
+    "axes.spines.right": False,
+    "axes.linewidth": 0.7,
+    "axes.axisbelow": True,
+    "axes.prop_cycle": matplotlib.cycler(color=COLOURS),
+    **dict.fromkeys(("text.color", "axes.labelcolor", "xtick.labelcolor", "ytick.labelcolor"), INK),
+    **dict.fromkeys(("axes.edgecolor", "xtick.color", "ytick.color"), GREY),
+    **dict.fromkeys(("xtick.labelsize", "ytick.labelsize", "legend.fontsize"), 8),
+    "grid.color": PALE,
+    "grid.linewidth": 0.5,
+    "legend.frameon": False,
+    "lines.linewidth": 1.5,
+    "lines.markersize": 4,
+    "image.interpolation": "nearest",
+    "savefig.dpi": 200,
+    # Journals refuse the default Type 3 fonts.
+    "pdf.fonttype": 42,
+    "svg.fonttype": "none",
+    "svg.hashsalt": "mielab",
+}
+_NO_STAMPS: dict[str, dict[str, Any]] = {
+    "png": {"Software": None},
+    "pdf": {"CreationDate": None},
+    "svg": dict.fromkeys(("Date", "Creator", "Format", "Type")),
+}
+
+
+@contextmanager
+def styled() -> Iterator[None]:
+    """Build and save figures inside this block. The user's own matplotlib settings have no effect in it."""
+    with matplotlib.style.context(_SETTINGS, after_reset=True), warnings.catch_warnings():
+        # A class name may be in a script that the bundled font lacks; a browser still shows it.
+        warnings.filterwarnings("ignore", "Glyph .* missing from font")
+        yield
+
+
+def new_figure(width_in: float = 4.2, height_in: float = 2.8) -> Figure:
+    return Figure(figsize=(width_in, height_in), layout="constrained")
+
+
+def literal(text: str, longest: int = 60) -> str:
+    """A user's text as a label: shortened, on one line, and never read as mathematics."""
+    text = "".join(character if character.isprintable() else " " for character in text)
+    return (text if len(text) <= longest else text[: longest - 1] + "…").replace("$", r"\$")
+
+
+def figure_bytes(figure: Figure, kind: str) -> bytes:
+    """The figure as "png", "pdf" or "svg". The same figure always gives the same bytes."""
+    stream = io.BytesIO()
+    figure.savefig(stream, format=kind, metadata=_NO_STAMPS[kind])
+    return stream.getvalue()
+
+
+def save_figure(
+    figure: Figure, stem: str | Path, kinds: Sequence[str] = ("png", "pdf"), *, overwrite: bool = False
+) -> tuple[Path, ...]:
+    """Write STEM.png and STEM.pdf, and return their paths."""
+    paths = tuple(Path(f"{stem}.{kind}") for kind in kinds)
+    refuse_existing(paths, overwrite)
+    for path, kind in zip(paths, kinds, strict=True):
+        with atomic_path(path, overwrite) as temporary:
+            temporary.write_bytes(figure_bytes(figure, kind))
+    return paths
