@@ -35,6 +35,11 @@ class ImageSet:
     def image_shape(self) -> tuple[int, int]:
         return self.images.shape[1], self.images.shape[2]
 
+    @property
+    def background(self) -> float:
+        """The mean grey level along the borders."""
+        return float(border_level(self.images).mean())
+
     def subset(self, indices: Any) -> "ImageSet":
         """Select by a slice, a mask or a sequence of indices."""
         if not isinstance(indices, slice):
@@ -79,6 +84,12 @@ class Dataset:
     @property
     def image_shape(self) -> tuple[int, int]:
         return self.test.image_shape
+
+
+def border_level(images: np.ndarray) -> np.ndarray:
+    """The mean grey level along the border of each (..., H, W) image."""
+    sides = (images[..., 0, :], images[..., -1, :], images[..., :, 0], images[..., :, -1])
+    return np.concatenate(sides, axis=-1).mean(axis=-1)
 
 
 def _loose(name: str) -> str:

@@ -132,7 +132,7 @@ def _official_split(parts: _Parts, known: named.NamedSet, image_shape: tuple[int
 
 
 def _complete(parts: _Parts, path: Path) -> _Parts:
-    """Reduce the parts that were found to "all" alone, or to "train" and "test" with or without "validation"."""
+    """Reduce the parts to "all" alone, or to "train" and "test" with or without "validation"."""
     if len(parts) == 1:
         return {"all": next(iter(parts.values()))}
     if "all" in parts and "train" not in parts:

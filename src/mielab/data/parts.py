@@ -23,7 +23,7 @@ _DIM = 0.1
 
 @dataclass(frozen=True, eq=False)
 class StoredPart:
-    """Pixels and labels as a file holds them. `class_names`, if the file has them, name whole-number labels."""
+    """Pixels and labels as a file holds them. `class_names`, if it has them, name numbered labels."""
 
     pixels: np.ndarray
     labels: np.ndarray

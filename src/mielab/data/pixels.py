@@ -24,7 +24,7 @@ def check_image_count(count: int, pixels_each: int, source: str) -> None:
 
 
 def as_stack(pixels: np.ndarray, source: str) -> np.ndarray:
-    """Return (N, H, W, channels) from flat square images, grey ones, or colour with channels first or last."""
+    """Return (N, H, W, channels) from flat square images, grey ones, or colour in either axis order."""
     if pixels.dtype.kind not in "buif" or not 2 <= pixels.ndim <= 4:
         raise InputError(
             f"{source} holds {pixels.dtype} values of shape {pixels.shape}. Images must be real numbers "
@@ -36,7 +36,7 @@ def as_stack(pixels: np.ndarray, source: str) -> np.ndarray:
         if side**2 != pixels.shape[1]:
             raise InputError(
                 f"{source} has {pixels.shape[1]} values for each image, which is not a square. Store the "
-                "images as (N, height, width) in an NPZ file, or head CSV columns 1x1, 1x2, ... (row x column)."
+                "images as (N, height, width) in an NPZ file, or head the CSV columns 1x1, 1x2, ..."
             )
         return pixels.reshape(-1, side, side, 1)
     if pixels.ndim == 3:

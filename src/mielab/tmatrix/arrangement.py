@@ -1,0 +1,129 @@
+"""From a matrix with its own lists of modes, in any order and either basis, to mielab's layout."""
+
+import warnings
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+
+from mielab.errors import InputError, MielabWarning
+from mielab.limits import MAX_DENSE_ORDER, MAX_ORDER
+from mielab.waves.modes import mode_count
+
+# Yields (first row, rows), so that a large matrix need never be in memory at once.
+Bands = Callable[[], Iterator[tuple[int, np.ndarray]]]
+_SMALL_ORDER = 15
+
+
+@dataclass(frozen=True, eq=False)
+class ModeList:
+    """The mode of each row or column. `polarization` is 0 for electric, or for positive if `is_helicity`."""
+
+    n: np.ndarray
+    m: np.ndarray
+    polarization: np.ndarray
+    is_helicity: bool
+
+    def __len__(self) -> int:
+        return len(self.n)
+
+    @property
+    def places(self) -> np.ndarray:
+        """Where each mode stands in a dense matrix."""
+        return 2 * (self.n * (self.n + 1) + self.m - 1) + self.polarization
+
+    @property
+    def block_places(self) -> np.ndarray:
+        """Where each mode stands in the block of its m."""
+        return 2 * (self.n - 1) + self.polarization
+
+
+def checked_modes(
+    n: np.ndarray, m: np.ndarray, polarization: np.ndarray, is_helicity: bool, source: str
+) -> ModeList:
+    """Refuse orders that are not whole, impossible modes and repeated ones."""
+    for numbers in (n, m):
+        if (
+            numbers.dtype.kind not in "iuf"
+            or not (np.isfinite(numbers) & (numbers == np.rint(numbers))).all()
+        ):
+            raise InputError(
+                f"The l and m of {source} are not all whole numbers. Write the mode lists again."
+            )
+    if n.max() > MAX_ORDER:
+        raise InputError(f"{source} has the order {n.max():g}; the limit is {MAX_ORDER}. Use a lower order.")
+    impossible = np.flatnonzero((n < 1) | (np.abs(m.astype(float)) > n))
+    if impossible.size:
+        raise InputError(
+            f"{source} lists the mode l = {n[impossible[0]]:g}, m = {m[impossible[0]]:g}. "
+            "Count l from 1, and m from -l to l."
+        )
+    modes = ModeList(n.astype(np.int64), m.astype(np.int64), polarization.astype(np.int64), is_helicity)
+    if len(np.unique(modes.places)) < len(modes):
+        raise InputError(f"{source} lists a mode twice. List each once, about one expansion centre.")
+    return modes
+
+
+def highest_order(rows: ModeList, columns: ModeList, source: str) -> int:
+    """The order that holds both lists, with a warning if they leave some of its modes out."""
+    n_max = int(max(rows.n.max(), columns.n.max()))
+    if min(len(rows), len(columns)) < mode_count(n_max):
+        warnings.warn(
+            f"{source} lists {len(rows)} scattered and {len(columns)} incident modes of the "
+            f"{mode_count(n_max)} up to order {n_max}. The others are taken as zero.",
+            MielabWarning,
+            stacklevel=2,
+        )
+    return n_max
+
+
+def arrange(bands: Bands, rows: ModeList, columns: ModeList, n_max: int, source: str) -> torch.Tensor:
+    """Return axial blocks if every entry between different m is exactly zero, or else the dense matrix."""
+    entries = _as_blocks(bands, rows, columns, n_max)
+    if entries is None:
+        entries = _as_dense(bands, rows, columns, n_max, source)
+    if not np.isfinite(entries).all():
+        raise InputError(
+            f"{source} holds NaN or infinite entries, so its computation failed. Compute it again."
+        )
+    for modes, along_last_axis in ((rows, entries.swapaxes(-1, -2)), (columns, entries)):
+        if modes.is_helicity:
+            positive, negative = along_last_axis[..., 0::2], along_last_axis[..., 1::2]
+            positive[...], negative[...] = (positive + negative) / 2**0.5, (positive - negative) / 2**0.5
+    return torch.from_numpy(entries)
+
+
+def _as_blocks(bands: Bands, rows: ModeList, columns: ModeList, n_max: int) -> np.ndarray | None:
+    column_at = np.full((2 * n_max + 1, 2 * n_max), -1)
+    column_at[columns.m + n_max, columns.block_places] = np.arange(len(columns))
+    blocks = np.zeros((2 * n_max + 1, 2 * n_max, 2 * n_max), complex)
+    row_blocks, row_places = rows.m + n_max, rows.block_places
+    for start, band in bands():
+        here = slice(start, start + len(band))
+        same_m = column_at[row_blocks[here]]
+        values = np.where(same_m >= 0, np.take_along_axis(band, same_m, axis=1), 0)
+        blocks[row_blocks[here], row_places[here]] = values
+        if _count_nonzero(band) != _count_nonzero(values):
+            return None
+    return blocks
+
+
+def _count_nonzero(values: np.ndarray) -> int:
+    # Comparing the real and imaginary parts as one real array is several times faster.
+    return int(np.count_nonzero(np.ascontiguousarray(values).view(values.real.dtype) != 0))
+
+
+def _as_dense(bands: Bands, rows: ModeList, columns: ModeList, n_max: int, source: str) -> np.ndarray:
+    if n_max > MAX_DENSE_ORDER:
+        raise InputError(
+            f"{source} is not exactly axial and has the order {n_max}; the limit for such a matrix is "
+            f"{MAX_DENSE_ORDER}. Use a lower order."
+        )
+    if n_max > _SMALL_ORDER and mode_count(n_max) > 4 * max(len(rows), len(columns)):
+        raise InputError(f"{source} lists too few modes for its order {n_max}. Check its list of l.")
+    matrix = np.zeros((mode_count(n_max),) * 2, complex)
+    row_places, column_places = rows.places, columns.places
+    for start, band in bands():
+        matrix[row_places[start : start + len(band), None], column_places] = band
+    return matrix

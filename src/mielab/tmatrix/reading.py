@@ -1,0 +1,222 @@
+"""Reading tmat.h5 files leniently, as MATLAB, Julia, R, Python and the format's drafts write them."""
+
+import math
+import re
+import warnings
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import partial
+from pathlib import Path
+
+import h5py
+import numpy as np
+
+from mielab.errors import InputError, MielabWarning
+from mielab.files.hdf5 import as_text, format_of, open_hdf5, read_array, require_dataset
+from mielab.files.safe import check_size
+from mielab.limits import MAX_ORDER, MAX_WAVELENGTHS
+from mielab.tmatrix.arrangement import ModeList, arrange, checked_modes, highest_order
+from mielab.tmatrix.host import check_centres, equivalent_host
+from mielab.tmatrix.matrix import TMatrix
+from mielab.tmatrix.plausibility import warn_if_implausible
+from mielab.tmatrix.spectral_units import SPECTRAL_KEYS, to_wavelengths_nm
+from mielab.waves.modes import mode_count
+
+_PARITY = {"electric": 0, "tm": 0, "n": 0, "magnetic": 1, "te": 1, "m": 1}
+_HELICITY = {"positive": 0, "plus": 0, "negative": 1, "minus": 1}
+_COMPLEX_MEMBERS = (("r", "i"), ("re", "im"), ("real", "imag"))
+_BAND_BYTES = 2**23
+
+
+@dataclass(frozen=True)
+class TMatrixFile:
+    """The matrices of a file, in the parity basis, with what the file says about itself."""
+
+    tmatrices: tuple[TMatrix, ...]
+    name: str
+    software: str
+    format_version: str
+    basis: str
+
+
+def load_tmatrices(path: str | Path) -> list[TMatrix]:
+    """Load the T-matrix of every wavelength. One that is exactly axial comes as blocks."""
+    return list(read_tmatrix_file(path).tmatrices)
+
+
+def load_tmatrix(path: str | Path, wavelength_nm: float | None = None) -> TMatrix:
+    """Load the T-matrix at one vacuum wavelength: by default the first, with a warning if there are more."""
+    return read_tmatrix_file(path, wavelength_nm, only_one=True).tmatrices[0]
+
+
+def read_tmatrix_file(
+    path: str | Path, wavelength_nm: float | None = None, *, only_one: bool = False
+) -> TMatrixFile:
+    """Load a file's matrices and its description. With `only_one`, choose as `load_tmatrix` does."""
+    source = str(path)
+    with open_hdf5(path) as file, np.errstate(all="ignore"):
+        version = _check_kind(file, source)
+        dataset = require_dataset(file, "tmatrix")
+        sweep = dataset.shape[:-2]
+        if dataset.ndim < 2 or 0 in dataset.shape or math.prod(sweep) > MAX_WAVELENGTHS:
+            raise InputError(
+                f"/tmatrix of {source} has the shape {dataset.shape}. Store (modes, modes) or (wavelengths, "
+                f"modes, modes), with at most {MAX_WAVELENGTHS:,} wavelengths."
+            )
+        rows = _read_modes(file, "scattered", dataset.shape[-2], source)
+        columns = _read_modes(file, "incident", dataset.shape[-1], source)
+        n_max = highest_order(rows, columns, source)
+        wavelengths_nm = _read_wavelengths(file, sweep, source)
+        hosts = _read_hosts(file, sweep, source)
+
+        chosen = [_choose(wavelengths_nm, wavelength_nm, source)] if only_one else range(len(wavelengths_nm))
+        tmatrices: list[TMatrix] = []
+        for index in chosen:
+            bands = partial(_read_bands, dataset, np.unravel_index(index, sweep), source)
+            entries = arrange(bands, rows, columns, n_max, source)
+            if len(chosen) > 1:
+                check_size(len(chosen) * entries.nbytes, f"The {len(chosen)} T-matrices of {source} together")
+            tmatrices.append(TMatrix(entries, float(wavelengths_nm[index]), hosts[index]))
+        computation = file.get("computation")
+        software = "" if computation is None else as_text(computation.attrs.get("software", ""))
+        name = as_text(file.attrs.get("name", ""))
+    warn_if_implausible(tmatrices, source)
+    return TMatrixFile(
+        tuple(tmatrices), name, software, version, "helicity" if rows.is_helicity else "parity"
+    )
+
+
+def _check_kind(file: h5py.File, source: str) -> str:
+    kind = format_of(file)
+    if kind != "tmat.h5":
+        found = f"a {kind[:60]} file" if kind else "an HDF5 file with no /tmatrix"
+        raise InputError(f"{source} is {found}, not a tmat.h5 file. Check the name; mielab solve writes one.")
+    version = as_text(file.attrs.get("storage_format_version", ""))
+    major = re.match(r"\s*v?(\d{1,9})", version, re.IGNORECASE)
+    if major and int(major[1]) > 1:
+        raise InputError(
+            f"{source} has the newer tmat.h5 version {version!r}; this mielab reads up to v1. Upgrade mielab."
+        )
+    return version
+
+
+def _read_modes(file: h5py.File, side: str, count: int, source: str) -> ModeList:
+    if count > mode_count(MAX_ORDER):
+        raise InputError(f"{source} has {count:,} modes, beyond the limit of order {MAX_ORDER}. Use fewer.")
+    names = [f"modes/{key}" for key in ("l", "m", "polarization")]
+    names = [f"{name}_{side}" if f"{name}_{side}" in file else name for name in names]
+    for name in names:
+        listed = require_dataset(file, name).size
+        if listed != count:
+            raise InputError(
+                f"{source} has the wrong mode count: /{name} lists {listed} modes, but /tmatrix, of shape "
+                f"{file['tmatrix'].shape}, has {count}. Write it again with one mode for each row and column."
+            )
+    n, m, words = (read_array(file, name).ravel() for name in names)
+    for name in ("modes/index", "modes/position_index", f"modes/index_{side}"):
+        if name in file:
+            check_centres(len(np.unique(read_array(file, name))), np.zeros(3), source)
+    if side == "incident" and "modes/positions" in file:
+        positions = read_array(file, "modes/positions")
+        check_centres(positions.size // 3, positions, source)
+
+    labels = [as_text(word).strip().lower() for word in words]
+    meanings = _HELICITY if labels[0] in _HELICITY else _PARITY
+    if unknown := [label for label in labels if label not in meanings]:
+        raise InputError(
+            f"{source} has the polarization {unknown[0][:40]!r}. Use electric and magnetic throughout, or "
+            "positive and negative."
+        )
+    return checked_modes(n, m, np.array([meanings[label] for label in labels]), meanings is _HELICITY, source)
+
+
+def _as_complex(values: np.ndarray, what: str) -> np.ndarray:
+    members = {name.lower(): name for name in values.dtype.names or ()}
+    for real, imaginary in _COMPLEX_MEMBERS:
+        if members.keys() == {real, imaginary}:
+            values = values[members[real]] + 1j * values[members[imaginary]]
+    if values.dtype.kind not in "iufc":
+        raise InputError(f"{what} does not hold numbers. Store real or complex values (members r and i).")
+    return values.astype(complex, copy=False)
+
+
+def _read_bands(
+    dataset: h5py.Dataset, index: tuple[int, ...], source: str
+) -> Iterator[tuple[int, np.ndarray]]:
+    row_count, column_count = dataset.shape[-2:]
+    # A band of whole chunks is unpacked only once.
+    chunk_rows = dataset.chunks[-2] if dataset.chunks else 1
+    step = chunk_rows * max(1, _BAND_BYTES // (16 * column_count * chunk_rows))
+    check_size(min(step, row_count) * column_count * dataset.dtype.itemsize, f"One band of {source}")
+    for start in range(0, row_count, step):
+        yield start, _as_complex(dataset[(*index, slice(start, start + step))], f"/tmatrix of {source}")
+
+
+def _read_per_matrix(file: h5py.File, name: str, sweep: tuple[int, ...], source: str) -> np.ndarray:
+    dataset = require_dataset(file, name)
+    mismatch = InputError(
+        f"/{name} of {source} has the shape {dataset.shape}, but there are {math.prod(sweep)} T-matrices. "
+        "Give one number, or one for each matrix; tensors are not supported."
+    )
+    if dataset.size > math.prod(sweep) or np.any(dataset.attrs.get("inner_dims", 0)):
+        raise mismatch
+    values = _as_complex(read_array(file, name), f"/{name} of {source}")
+    if values.size in (1, math.prod(sweep)):
+        return np.resize(values, math.prod(sweep))
+    try:
+        return np.broadcast_to(values, sweep).ravel()
+    except ValueError:
+        raise mismatch from None
+
+
+def _read_wavelengths(file: h5py.File, sweep: tuple[int, ...], source: str) -> np.ndarray:
+    key = next((key for key in SPECTRAL_KEYS if key in file), None)
+    if key is None:
+        raise InputError(f"{source} states no wavelength. Add one of {', '.join(SPECTRAL_KEYS)}.")
+    values = _read_per_matrix(file, key, sweep, source)
+    wavelengths_nm = to_wavelengths_nm(key, values.real, as_text(file[key].attrs.get("unit", "")), source)
+    # The bounds keep the square of a wavelength finite.
+    if values.imag.any() or not ((wavelengths_nm > 1e-100) & (wavelengths_nm < 1e100)).all():
+        raise InputError(f"/{key} of {source} is not real, finite and above 0 throughout. Correct it.")
+    return wavelengths_nm
+
+
+def _read_hosts(file: h5py.File, sweep: tuple[int, ...], source: str) -> list[complex]:
+    def read(key: str, default: np.ndarray) -> np.ndarray:
+        name = f"embedding/{key}"
+        return _read_per_matrix(file, name, sweep, source) if file.get(name) is not None else default
+
+    ones = np.ones(math.prod(sweep), complex)
+    if all(file.get(f"embedding/{key}") is None for key in ("relative_permittivity", "refractive_index")):
+        warnings.warn(f"{source} states no /embedding, so vacuum is assumed.", MielabWarning, stacklevel=2)
+    index = read("refractive_index", ones)
+    impedance = read("relative_impedance", 1 / index)
+    coupling = sum(
+        np.abs(read(key, 0 * ones)) for key in ("chirality", "chirality_parameter", "nonreciprocity")
+    )
+    return equivalent_host(
+        read("relative_permittivity", index / impedance),
+        read("relative_permeability", index * impedance),
+        np.asarray(coupling),
+        source,
+    )
+
+
+def _choose(wavelengths_nm: np.ndarray, wanted_nm: float | None, source: str) -> int:
+    held = f"{len(wavelengths_nm)} wavelengths from {wavelengths_nm.min():g} to {wavelengths_nm.max():g} nm"
+    if wanted_nm is None:
+        if len(wavelengths_nm) > 1:
+            warnings.warn(
+                f"{source} holds {held}. The first, {wavelengths_nm[0]:g} nm, is used; name another with "
+                "wavelength_nm.",
+                MielabWarning,
+                stacklevel=4,
+            )
+        return 0
+    nearest = int(np.abs(wavelengths_nm - wanted_nm).argmin())
+    if not math.isclose(wavelengths_nm[nearest], wanted_nm, rel_tol=1e-5):
+        raise InputError(
+            f"{source} has no T-matrix at {wanted_nm:g} nm, and none is interpolated. The nearest that it "
+            f"holds is at {wavelengths_nm[nearest]:.7g} nm."
+        )
+    return nearest
