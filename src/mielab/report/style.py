@@ -14,6 +14,9 @@ from pathlib import Path
 from typing import Any
 
 import matplotlib.style
+from matplotlib.axes import Axes
+from matplotlib.cm import ScalarMappable
+from matplotlib.colorbar import Colorbar
 from matplotlib.colors import LinearSegmentedColormap
 from matplotlib.figure import Figure
 
@@ -77,6 +80,13 @@ def styled() -> Iterator[None]:
 
 def new_figure(width_in: float = 4.2, height_in: float = 2.8) -> Figure:
     return Figure(figsize=(width_in, height_in), layout="constrained")
+
+
+def add_colour_bar(axes: Axes, shown: ScalarMappable, label: str) -> Colorbar:
+    """A bar exactly as high as the picture, whatever room the layout gives the axes."""
+    bar = Colorbar(axes.inset_axes((1.04, 0, 0.04, 1)), shown, label=label)
+    bar.ax.spines["outline"].set_visible(False)
+    return bar
 
 
 def literal(text: str, longest: int = 60) -> str:

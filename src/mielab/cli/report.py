@@ -1,0 +1,32 @@
+"""`mielab report`."""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from mielab.cli.common import Data, Json, Overwrite, emit
+
+
+def report(
+    path: Annotated[Path, typer.Argument(help="A design, a sweep or a lab run: its file or its folder.")],
+    out: Annotated[
+        Path | None,
+        typer.Option("--out", metavar="PATH", help="The page, or a folder for it. By default beside PATH."),
+    ] = None,
+    data: Data = None,
+    figures: Annotated[bool, typer.Option(help="Also save the figures as PNG and PDF.")] = True,
+    overwrite: Overwrite = False,
+    as_json: Json = False,
+) -> None:
+    """Write one HTML page that works offline, for a design, a sweep or a lab run.
+
+    A design's page takes in the exports and lab runs of that design which lie in its folder.
+    """
+    from mielab.workflows.report import write_report
+
+    result = write_report(path, out, data=data, figures=figures, overwrite=overwrite)
+    lines = [f"Report: {result.path}", *(f"Takes in: {file}" for file in result.included)]
+    if result.figures:
+        lines.append(f"Figures as PNG and PDF: {result.figures[0].parent}")
+    emit(result, "\n".join(lines), as_json)

@@ -1,0 +1,125 @@
+"""From templates and figures to one page that needs no other file. All text from users is escaped."""
+
+import base64
+import hashlib
+import re
+import shlex
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import dataclass, field
+from importlib import metadata, resources
+from math import isfinite
+from typing import Any
+
+import jinja2
+from markupsafe import Markup
+from matplotlib.figure import Figure
+
+from mielab.report.style import figure_bytes, new_figure, styled
+
+_NOT_TEXT = re.compile("[\x00-\x08\x0b-\x1f\x7f-\x9f\ud800-\udfff\u202a-\u202e\u2066-\u2069]")
+_SUPERSCRIPTS = str.maketrans("-0123456789", "⁻⁰¹²³⁴⁵⁶⁷⁸⁹")
+
+
+@dataclass(frozen=True)
+class Page:
+    """`files` are the page's figures as PNG and PDF, by file name."""
+
+    html: str
+    files: Mapping[str, bytes]
+
+
+@dataclass
+class Gallery:
+    """Collects a page's figures. `pictures` are for the page, and `files` are kept only `with_files`."""
+
+    with_files: bool
+    pictures: dict[str, str] = field(default_factory=dict)
+    files: dict[str, bytes] = field(default_factory=dict)
+
+    @contextmanager
+    def figure(
+        self, name: str, width_in: float = 4.2, height_in: float = 2.7, *, on_page: bool = True
+    ) -> Iterator[Figure]:
+        with styled():
+            figure = new_figure(width_in, height_in)
+            yield figure
+            self.add(name, figure, on_page=on_page)
+
+    def add(self, name: str, figure: Figure, *, on_page: bool = True) -> None:
+        for kind in ["png", "pdf"] * self.with_files + ["svg"] * on_page:
+            content = figure_bytes(figure, kind)
+            # Laying a figure out takes longer than drawing it, and once is enough.
+            figure.set_layout_engine(None)
+            if kind == "svg":
+                self.pictures[name] = data_address(content, "image/svg+xml")
+            else:
+                self.files[f"{name}.{kind}"] = content
+
+
+def data_address(content: bytes, media_type: str) -> str:
+    return f"data:{media_type};base64,{as_base64(content)}"
+
+
+def as_base64(content: bytes) -> str:
+    return base64.b64encode(content).decode("ascii")
+
+
+def render(template: str, gallery: Gallery, **values: Any) -> Page:
+    environment = jinja2.Environment(
+        loader=jinja2.PackageLoader("mielab.report", "page"),
+        autoescape=True,
+        undefined=jinja2.StrictUndefined,
+        trim_blocks=True,
+        lstrip_blocks=True,
+    )
+    environment.filters.update(
+        accuracy=accuracy, percent=percent, number=number, cell=cell, signed=signed, argument=shlex.quote
+    )
+    script = _asset("explorer.js") + _asset("viewer.js")
+    environment.globals.update(
+        pictures=gallery.pictures,
+        stylesheet=Markup(_asset("report.css")),
+        script=Markup(script),
+        script_hash=as_base64(hashlib.sha256(script.encode()).digest()),
+        version=metadata.version("mielab"),
+    )
+    html = environment.get_template(template).render(values, files=list(gallery.files))
+    return Page(_NOT_TEXT.sub("\N{REPLACEMENT CHARACTER}", html), gallery.files)
+
+
+def _asset(name: str) -> str:
+    return resources.files("mielab.report").joinpath("page", name).read_text(encoding="utf-8")
+
+
+def accuracy(value: float) -> str:
+    return f"{value:.3f}"
+
+
+def signed(change: float) -> str:
+    return f"{change:+z.3f}".replace("-", "\N{MINUS SIGN}")
+
+
+def percent(share: float, digits: int = 2) -> str:
+    return f"{number(100 * share, digits)}\N{NO-BREAK SPACE}%"
+
+
+def number(value: float, digits: int = 3) -> str:
+    """Rounded to significant digits, with a power of ten where it is very large or small."""
+    if not isfinite(value):
+        return "not finite"
+    mantissa, exponent = f"{value:.{digits - 1}e}".split("e")
+    if -4 < int(exponent) < 6:
+        text = f"{float(f'{mantissa}e{exponent}'):,g}"
+    else:
+        text = f"{float(mantissa):g} \N{MULTIPLICATION SIGN} {power_of_ten(int(exponent))}"
+    return text.replace("-", "\N{MINUS SIGN}").replace(" ", "\N{NO-BREAK SPACE}")
+
+
+def power_of_ten(exponent: int) -> str:
+    return "10" + str(exponent).translate(_SUPERSCRIPTS)
+
+
+def cell(value: Any) -> str:
+    """Any value of a table."""
+    return "" if value is None else number(value, 4) if isinstance(value, float) else str(value)

@@ -1,0 +1,39 @@
+"""The report of a sweep, finished or not."""
+
+from collections import Counter
+
+from mielab.files.toml import format_toml
+from mielab.report.rendering import Gallery, Page, data_address, render
+from mielab.studies.results import FIGURE, Sweep
+
+MAX_ROWS = 500
+
+
+def sweep_page(sweep: Sweep, source_name: str) -> Page:
+    """The sweep has drawn and saved its own figure, so the page has no files of its own."""
+    gallery = Gallery(with_files=False)
+    if (sweep.folder / FIGURE).is_file():
+        gallery.pictures["sweep"] = data_address((sweep.folder / FIGURE).read_bytes(), "image/png")
+    header, lines = sweep.table()
+    shown = [place for place, name in enumerate(header) if name not in ("data", "message")]
+    messages = Counter(
+        (row.series, row.status, message)
+        for row in sweep.rows
+        if row.record
+        for message in filter(None, (row.record.error, *row.record.warnings))
+    )
+    return render(
+        "sweep.html",
+        gallery,
+        title=sweep.study.title,
+        source_name=source_name,
+        sweep=sweep,
+        statuses=Counter(row.status for row in sweep.rows),
+        jobs={row.job for row in sweep.rows},
+        summary=sweep.summary(),
+        points=([header[place] for place in shown], [[line[place] for place in shown] for line in lines]),
+        messages=[[*message, count] for message, count in messages.items()],
+        processor_s=sum(row.record.processor_s for row in sweep.rows if row.record),
+        max_rows=MAX_ROWS,
+        study=format_toml(sweep.study.model_dump(mode="json", exclude_defaults=True)).strip(),
+    )
