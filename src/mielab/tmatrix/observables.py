@@ -97,11 +97,17 @@ def incident_coefficients(incident: PlaneWave | ArrayLike | Tensor, n_max: int) 
     """The regular coefficients of a plane wave, or given ones filled with zeros or cut to the order."""
     if isinstance(incident, PlaneWave):
         return torch.from_numpy(incident.coefficients(n_max))
+    given = checked_coefficients(incident)
+    return torch.nn.functional.pad(given, (0, mode_count(n_max) - len(given)))
+
+
+def checked_coefficients(incident: ArrayLike | Tensor) -> Tensor:
+    """One finite value for every mode up to some order."""
     given = incident if isinstance(incident, Tensor) else torch.from_numpy(np.array(incident, dtype=complex))
     if given.ndim != 1 or not given.isfinite().all():
         raise InputError("The incident field must be a PlaneWave, or one list of finite coefficients.")
     order_of(len(given))
-    return torch.nn.functional.pad(given.to(torch.complex128), (0, mode_count(n_max) - len(given)))
+    return given.to(torch.complex128)
 
 
 def far_field(

@@ -28,7 +28,7 @@ _BATCH_BYTES = 2e6
 # Autograd keeps about 400 n^3 bytes a shell. Beyond this much, batches are recomputed on the way back.
 _TAPE_BYTES = 2e9
 
-# Gives U as [cell, m, 3n, 3n'] for a group and a run of radial cells.
+# Gives U as [shell, m, 3n, 3n'] for a group and a run of shells.
 Interaction = Callable[[Group, slice], Tensor]
 
 
@@ -47,10 +47,13 @@ def recursion_blocks(
     contrast = (permittivity - 1) @ weights
     inverse_contrast = ((permittivity - 1) / permittivity) @ weights
 
-    def interaction(group: Group, cells: slice) -> Tensor:
-        return interaction_matrices(contrast[cells], inverse_contrast[cells], group, RULE_WEIGHTS[rule])
-
     shells = Shells.cut(radial_edges_kr, counts, n_max, permittivity.device)
+
+    def interaction(group: Group, run: slice) -> Tensor:
+        cells, which = shells.cells[run].unique_consecutive(return_inverse=True)
+        weight = RULE_WEIGHTS[rule]
+        return interaction_matrices(contrast[cells], inverse_contrast[cells], group, weight)[which]
+
     long_tape = contrast.requires_grad and 400 * n_max**3 * counts.sum() > _TAPE_BYTES
     return imbed(interaction, shells, recompute=bool(long_tape))
 
@@ -84,10 +87,8 @@ def _add_shells(
     interaction: Interaction, group: Group, shells: Shells, run: slice, tmatrix: Tensor
 ) -> Tensor:
     orders = slice(group.lowest_order - 1, None)
-    cells = shells.cells[run]
-    first = int(cells[0])
-    u = interaction(group, slice(first, int(cells[-1]) + 1))[cells - first]
-    u = u * (1j * shells.thickness_kr[run, None, None, None])  # i w U, which makes q below i Q
+    # This is i w U, which makes q below i Q.
+    u = interaction(group, run) * (1j * shells.thickness_kr[run, None, None, None])
     j, h = (waves[run, :, orders].flatten(1)[:, None, None] for waves in (shells.regular, shells.outgoing))
 
     u_j, u_h = _times(u, j), _times(u, h)

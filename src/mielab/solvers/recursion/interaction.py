@@ -17,34 +17,39 @@ def interaction_matrices(contrast: Tensor, inverse_contrast: Tensor, group: Grou
     field components that jump at a wall between polar cells. Every term is written as a product with
     the contrast, so that weak scatterers lose no digits.
     """
-    tangential = _tangential_gram(contrast, group)
-    radial = _gram(inverse_contrast, group.scalar)
+    tangential = tangential_gram(contrast, group)
+    radial = gram(inverse_contrast, group.scalar)
     if weight:
-        inverse = _tangential_gram(inverse_contrast, group)
+        inverse = tangential_gram(inverse_contrast, group)
         across_walls = torch.linalg.solve(_identity(inverse) - inverse, inverse)  # [1/eps]^-1 - 1
         normal = group.wall_normal.to(contrast.dtype)
         tangential = tangential - weight * normal @ (tangential - across_walls) @ normal
-        direct = _gram(contrast, group.scalar)
+        direct = gram(contrast, group.scalar)
         radial = torch.lerp(radial, torch.linalg.solve(_identity(direct) + direct, direct), weight)
     size = tangential.shape[-1] // 2
-    radial = radial[..., -size:, -size:]
-    pad = torch.nn.functional.pad
-    return pad(tangential, (0, size, 0, size)) + pad(radial, (2 * size, 0, 2 * size, 0))
+    return block_diagonal(tangential, radial[..., -size:, -size:])
 
 
-def _tangential_gram(coefficients: Tensor, group: Group) -> Tensor:
-    """The terms with n + n' + p even couple like waves, and the odd ones magnetic to electric."""
-    even_p = _gram(coefficients[:, 0::2], group.tangential[0::2])
-    odd_p = _gram(coefficients[:, 1::2], group.tangential[1::2])
+def block_diagonal(upper: Tensor, lower: Tensor) -> Tensor:
+    """Two batches of square matrices, one after the other on the diagonal."""
+    before, after, pad = upper.shape[-1], lower.shape[-1], torch.nn.functional.pad
+    return pad(upper, (0, after, 0, after)) + pad(lower, (before, 0, before, 0))
+
+
+def tangential_gram(coefficients: Tensor, group: Group) -> Tensor:
+    """Between tangential fields. Terms with n + n' + p odd couple magnetic waves to electric ones."""
+    even_p = gram(coefficients[:, 0::2], group.tangential[0::2])
+    odd_p = gram(coefficients[:, 1::2], group.tangential[1::2])
     n = torch.arange(even_p.shape[-1], device=even_p.device)
     even_orders = (n[:, None] + n) % 2 == 0
     like, mixed = torch.where(even_orders, even_p, odd_p), torch.where(even_orders, odd_p, even_p)
     return torch.cat([torch.cat([like, mixed], dim=-1), torch.cat([mixed, like], dim=-1)], dim=-2)
 
 
-def _gram(coefficients: Tensor, table: Tensor) -> Tensor:
+def gram(coefficients: Tensor, table: Tensor) -> Tensor:
+    """The Gram matrices [shell, m, n, n'] of the functions with these Legendre coefficients."""
     if coefficients.is_complex():
-        return torch.complex(_gram(coefficients.real, table), _gram(coefficients.imag, table))
+        return torch.complex(gram(coefficients.real, table), gram(coefficients.imag, table))
     return torch.tensordot(coefficients, table, dims=1)
 
 

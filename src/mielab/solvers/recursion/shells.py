@@ -18,13 +18,14 @@ _ORDER_AT_CENTRE = 4
 
 @dataclass(frozen=True)
 class Shells:
-    """For each shell its radial cell, its thickness, and the waves n = 1..n_max at its middle.
+    """For each shell its radius, radial cell and thickness, and the waves n = 1..n_max at its middle.
 
     `regular` and `outgoing` are [shell, component, n], with the components f, f' and -sqrt(n(n+1)) f / r.
     They are multiplied and divided by s = |xi_n|, which keeps both in range at any order and radius.
     `rescale` [shell, n] is s at the next shell over s at this one; after the last shell, s is 1.
     """
 
+    radii_kr: np.ndarray
     cells: Tensor
     thickness_kr: Tensor
     regular: Tensor
@@ -50,7 +51,8 @@ class Shells:
         regular = components((functions.product / phase).real, functions.regular_ratio).astype(complex)
         outgoing = components(phase, functions.outgoing_ratio)
         rescale = np.exp(np.diff(functions.log_outgoing.real[:, 1:], axis=0, append=0.0))
-        return cls(*(torch.tensor(a, device=device) for a in (cells, thickness, regular, outgoing, rescale)))
+        arrays = (cells, thickness, regular, outgoing, rescale)
+        return cls(radii, *(torch.tensor(array, device=device) for array in arrays))
 
 
 def shell_counts(permittivity: np.ndarray, edges_kr: np.ndarray, n_max: int, refinement: float) -> np.ndarray:

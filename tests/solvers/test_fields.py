@@ -1,0 +1,142 @@
+"""Fields inside and outside, against treams, Mie's interior series, electrostatics and the gradient."""
+
+import numpy as np
+import pytest
+import torch
+import treams
+from scipy.special import roots_legendre, spherical_jn, spherical_yn
+
+from mielab.errors import InputError
+from mielab.particle import shapes
+from mielab.particle.particle import Particle
+from mielab.solvers.fields import electric_field, incident_field, scattered_field
+from mielab.solvers.mie import layered_sphere
+from mielab.solvers.solve import solve, solve_particle
+from mielab.studies.exact_spheres import exact_spheres_on_axis
+from mielab.tmatrix.observables import PlaneWave, cross_sections
+from mielab.waves.directions import spherical_basis, spherical_coordinates
+from mielab.waves.modes import mode_table
+
+pytestmark = pytest.mark.filterwarnings("ignore::DeprecationWarning")  # treams calls an old SciPy function
+
+OBLIQUE = PlaneWave((2, -1, 2), np.array([1, 2, 0]) + 0.4j * np.array([-4, 2, 5]))
+DIRECTIONS = np.array([(0, 0, 1), (0, 0, -1), (1e-10, 0, 1), (0.6, 0.48, -0.64), (-0.8, 0.6, 0)])
+
+
+def treams_field(coefficients, n_max, points, *, outgoing, index=1.0):
+    n, m, s = mode_table(n_max)
+    radius, theta, phi = (part[:, None] for part in spherical_coordinates(points))
+    special = treams.special
+    waves = (special.vsw_N, special.vsw_M) if outgoing else (special.vsw_rN, special.vsw_rM)
+    electric, magnetic = (wave(n, m, index * radius + 0j, theta, phi) for wave in waves)
+    spherical = np.einsum("pnv,n->pv", np.where(s[:, None] == 0, electric, magnetic), coefficients)
+    return np.einsum("pv,pvc->pc", spherical, spherical_basis(theta[:, 0], phi[:, 0]))
+
+
+@pytest.mark.parametrize("permittivity", [2.35, 4 + 0.5j, -9 + 1.4j])
+def test_a_sphere_inside_and_outside(permittivity):
+    ka, n_max, index = 2.0, 15, np.sqrt(permittivity + 0j)
+    n, _, s = mode_table(n_max)
+    incident = OBLIQUE.coefficients(n_max)
+    scattered = np.diag(treams.TMatrix.sphere(n_max, 1, ka, [permittivity, 1], poltype="parity")) * incident
+    # The radial B of magnetic waves and the radial D of electric ones are continuous.
+    outside = incident * spherical_jn(n, ka) + scattered * (spherical_jn(n, ka) + 1j * spherical_yn(n, ka))
+    interior = outside / spherical_jn(n, index * ka) / np.where(s == 0, index, 1)
+
+    inner = np.concatenate([radius * DIRECTIONS for radius in (1e-9, 0.05, 1.1, 1.999)])
+    outer = np.concatenate([radius * DIRECTIONS for radius in (2.001, 3.0, 200.0)])
+    expected_inner = treams_field(interior, n_max, inner, outgoing=False, index=index)
+    expected_outer = OBLIQUE.field(outer) + treams_field(scattered, n_max, outer, outgoing=True)
+    found = electric_field(shapes.sphere(permittivity, ka), [*inner, (0, 0, 0), *outer], OBLIQUE)
+    np.testing.assert_allclose(found, [*expected_inner, expected_inner[0], *expected_outer], atol=1e-4)
+
+
+def test_a_shifted_sphere_has_the_shifted_field():
+    shift = np.array([0, 0, 0.5])
+    points = np.concatenate([shift + radius * DIRECTIONS for radius in (0, 0.6, 3.0)])
+    expected = electric_field(shapes.sphere(2.0, 1.5), points - shift, OBLIQUE)
+    expected *= np.exp(1j * OBLIQUE.unit_vectors()[0] @ shift)
+    found = electric_field(shapes.spheres_on_axis(2.0, 1.5, 0.5, radial_cells=32), points, OBLIQUE, 20)
+    assert np.abs(found - expected).max() < 0.01
+
+
+def test_the_scattered_field_of_any_tmatrix_agrees_with_treams():
+    dimer = exact_spheres_on_axis([2.35, 4 + 0.2j], [1.5, 1.0], [1.6, -1.5], 6)
+    incident = np.random.default_rng(0).normal(size=(96, 2)) @ (1, 1j)
+    expected = treams_field(dimer.apply(incident).numpy(), 6, 4 * DIRECTIONS, outgoing=True)
+    np.testing.assert_allclose(scattered_field(dimer, 4 * DIRECTIONS, incident), expected, atol=1e-9)
+    expected = treams_field(incident, 6, 4 * DIRECTIONS, outgoing=False)
+    np.testing.assert_allclose(incident_field(4 * DIRECTIONS, incident), expected, atol=1e-9)
+
+
+def test_the_loss_inside_an_asymmetric_particle_is_its_absorption(random_particle):
+    drawn = random_particle(0, ka=2.0, loss=1.0)
+    particle = Particle(drawn.permittivity, drawn.ka, drawn.radial_edges, drawn.polar_edges_rad, "paper")
+    nodes, weights = roots_legendre(6)
+    (radii, radial_weights), (theta, polar_weights) = (
+        (
+            (e[:-1, None] + np.diff(e)[:, None] * (nodes + 1) / 2).ravel(),
+            np.outer(np.diff(e), weights / 2).ravel(),
+        )
+        for e in (particle.edges()[0] * particle.ka, particle.edges()[1])
+    )
+    points = (
+        radii[:, None, None, None] * spherical_basis(theta[:, None], np.arange(9) * 2 * np.pi / 9)[..., 0, :]
+    )
+    intensity = (np.abs(electric_field(particle, points, OBLIQUE, 16)) ** 2).sum(axis=-1).mean(axis=-1)
+    loss = intensity * particle.permittivity.imag.repeat(6, axis=0).repeat(6, axis=1)
+    absorbed = 2 * np.pi * (radial_weights * radii**2) @ loss @ (polar_weights * np.sin(theta))
+    assert absorbed == pytest.approx(
+        float(cross_sections(solve_particle(particle, 16), OBLIQUE).absorption), rel=0.01
+    )
+
+
+def test_tangential_field_is_continuous_across_the_bounding_sphere(random_particle):
+    particle = random_particle(1, loss=0.3)
+    inner, outer = electric_field(
+        particle, [particle.ka * (1 + s) * DIRECTIONS for s in (-1e-9, 1e-9)], OBLIQUE
+    )
+    assert np.abs(np.cross(inner - outer, DIRECTIONS)).max() < 1e-4
+    assert np.abs(inner - outer).max() > 0.1
+
+
+@pytest.mark.parametrize(("ka", "n_max"), [(1e-8, 45), (1e-4, None)])
+def test_a_tiny_sphere_has_the_electrostatic_field(ka, n_max):
+    found = electric_field(
+        shapes.sphere(4.0, ka), ka * np.array([(0, 0, 0), (0.3, 0.4, 0), (2, 0, 0)]), n_max=n_max
+    )
+    np.testing.assert_allclose(found, [(0.5, 0, 0), (0.5, 0, 0), (1 + 1 / 8, 0, 0)], atol=1e-4)
+
+
+def test_the_field_around_a_small_core_is_resolved():
+    points = np.outer([0.005, 0.0101, 0.013, 0.02], (1, 0, 0))
+    found = electric_field(shapes.shells([4.0, 1.0], [0.01, 3.0]), points)[:, 0]
+    np.testing.assert_allclose(found, [0.5, *(1 + (0.01 / points[1:, 0]) ** 3)], atol=1e-3)
+
+
+def test_with_no_contrast_the_plane_wave_passes_everywhere():
+    points = np.array([(0, 0, 0), (2, 2, 0.5), (0, 0, -3), (1, -2, 200)])
+    expected = np.outer(np.exp(1j * points[:, 2]), (1, 0, 0))
+    np.testing.assert_allclose(
+        electric_field(Particle(np.ones((2, 3)), 4.0), points, n_max=3), expected, atol=1e-5
+    )
+
+
+def test_the_centre_of_a_large_sphere():
+    # Only the electric dipole reaches the centre: E = d_1 of Bohren and Huffman.
+    ka, index = 60.0, 1.1
+    terms = layered_sphere(index**2, ka, 1).blocks[1, 0, 0].item()
+    outside = spherical_jn(1, ka) * (1 + terms) + 1j * terms * spherical_yn(1, ka)
+    found = electric_field(shapes.sphere(index**2, ka), [(0, 0, 0), (1e-7, 0, 1e-7)], n_max=30)
+    np.testing.assert_allclose(found, [(outside / spherical_jn(1, index * ka) / index, 0, 0)] * 2, atol=1e-4)
+
+
+def test_shapes_of_the_points_are_kept_and_bad_ones_refused():
+    sphere = shapes.sphere(2, 1)
+    assert electric_field(sphere, (0, 0, 0.5)).shape == electric_field(sphere, (0, 0, 5)).shape == (3,)
+    assert electric_field(sphere, np.empty((0, 3))).shape == (0, 3)
+    for points in ([1, 2], [(0, 0, np.nan)], "here"):
+        with pytest.raises(InputError, match="along the last axis"):
+            electric_field(sphere, points)
+    with pytest.raises(InputError, match="origin"):
+        scattered_field(solve(torch.full((1, 1), 2.0), 1), (0, 0, 0))
