@@ -1,0 +1,57 @@
+"""`mielab train`."""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from mielab.cli.common import Data, Json, Out, Overwrite, Resume, emit
+
+
+def train(
+    out: Out,
+    config: Annotated[
+        Path | None, typer.Argument(metavar="[CONFIG]", help="A TOML file. Without one: the paper's case.")
+    ] = None,
+    n_max: Annotated[int | None, typer.Option(metavar="N", help="The highest multipole order.")] = None,
+    layout: Annotated[str | None, typer.Option(metavar="NAME", help="spiral, grid or ring.")] = None,
+    preset: Annotated[str | None, typer.Option(metavar="NAME", help="The schedule: fast or paper.")] = None,
+    steps: Annotated[int | None, typer.Option(metavar="N", help="The number of batches.")] = None,
+    seed: Annotated[int | None, typer.Option(metavar="N", help="Seeds the start and the batches.")] = None,
+    data: Data = None,
+    resume: Resume = False,
+    overwrite: Overwrite = False,
+    as_json: Json = False,
+) -> None:
+    """Train a constrained T-matrix as a classifier."""
+    from mielab.workflows.train import train_operator
+
+    result = train_operator(
+        config,
+        out=out,
+        data=data,
+        n_max=n_max,
+        layout=layout,
+        preset=preset,
+        steps=steps,
+        seed=seed,
+        resume=resume,
+        overwrite=overwrite,
+    )
+    low, high = result.interval
+    lines = [
+        f"Accuracy {result.accuracy:.4f} (95 % interval {low:.4f} to {high:.4f}) "
+        f"on {result.samples:,} test images of {result.data_name}."
+    ]
+    if result.control_accuracy is not None:
+        lines.append(f"A plain sphere with the same training reaches {result.control_accuracy:.4f}.")
+    lines.append(f"The detectors receive {100 * result.detected_share:.3g} % of the incident power.")
+    if result.photons_needed is not None:
+        lines.append(f"{result.photons_needed:.2g} incident photons per image keep the accuracy within 0.01.")
+    if result.parameters is not None:
+        lines.append(
+            f"Order {result.n_max}: {result.parameters.paper:,} parameters as the paper counts them, "
+            f"{result.parameters.real:,} independent real numbers."
+        )
+    lines.append(f"Wrote {result.design_path}, {result.tmatrix_path} and {result.report_path}.")
+    emit(result, "\n".join(lines), as_json)

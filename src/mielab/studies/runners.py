@@ -1,0 +1,152 @@
+"""Where a sweep's points run: in this process, in local processes, or on a Dask cluster.
+
+Each runner yields (key, outcome) as points finish. A point that fails is an outcome like any other.
+"""
+
+import io
+import multiprocessing
+import pickle
+import signal
+import sys
+import threading
+import time
+import uuid
+import warnings
+import zlib
+from collections.abc import Generator, Mapping
+from dataclasses import replace
+from multiprocessing.connection import wait
+from typing import Any
+
+import torch
+
+from mielab.data.images import Dataset
+from mielab.errors import InputError, MielabError, MielabWarning
+from mielab.files.extras import import_extra
+from mielab.progress import notice
+from mielab.studies.tasks import Outcome, Task
+
+Work = Mapping[str, tuple[Task, Dataset]]
+Finished = Generator[tuple[str, Outcome], None, None]
+_CONNECT_TIMEOUT_S = 10
+_DIED = "Its worker process died, most often for lack of memory. Use fewer workers or a lower order."
+# Training draws from torch's global generator, so the threads of one Dask worker must take turns.
+_ONE_AT_A_TIME = threading.Lock()
+
+
+def run_here(work: Work) -> Finished:
+    """One point after another in this process."""
+    for key, (task, dataset) in work.items():
+        yield key, _attempt(task, dataset)
+
+
+def run_in_processes(work: Work, workers: int) -> Finished:
+    """On local cores. A process that dies costs the one point that it held, and is replaced."""
+    context = multiprocessing.get_context("spawn")
+    waiting = list(work)[::-1]
+    processes, idle, busy = [], [], {}
+    try:
+        while waiting or busy:
+            while waiting and len(busy) < workers:
+                if not idle:
+                    ours, theirs = context.Pipe()
+                    processes.append(context.Process(target=_serve, args=(theirs,), daemon=True))
+                    processes[-1].start()
+                    theirs.close()
+                    idle.append(ours)
+                pipe, key = idle.pop(), waiting.pop()
+                try:
+                    pipe.send(work[key])
+                    busy[pipe] = key
+                except OSError:
+                    yield key, Outcome(error=_DIED)
+            for pipe in wait(list(busy)) if busy else ():  # type: ignore[assignment]
+                key = busy.pop(pipe)
+                try:
+                    outcome = pipe.recv()
+                    idle.append(pipe)
+                except (EOFError, OSError):
+                    outcome = Outcome(error=_DIED)
+                yield key, outcome
+    finally:
+        for process in processes:
+            process.terminate()
+            process.join()
+
+
+def run_on_cluster(work: Work, address: str) -> Finished:
+    """On dask.distributed. Images go out and designs come back through the scheduler, not through a disk."""
+    distributed, dask = import_extra("distributed", "dask"), import_extra("dask", "dask")
+    try:
+        client = distributed.Client(address, timeout=_CONNECT_TIMEOUT_S, set_as_default=False)
+    except (OSError, ValueError) as error:
+        raise InputError(
+            f"No Dask scheduler answers at {address} ({error}). Start one with `dask scheduler`, and give "
+            "the address that it prints."
+        ) from None
+    with client:
+        if not client.nthreads():
+            notice(f"The cluster has no workers yet. Start some with: dask worker {address} --nthreads 1")
+        # As part of the graph, unlike scattered data, the images survive the loss of any worker.
+        run = uuid.uuid4().hex
+        images = {
+            dataset: dask.delayed(zlib.compress(pickle.dumps(dataset), 1), name=f"images-{run}-{index}")
+            for index, dataset in enumerate({dataset for _, dataset in work.values()})
+        }
+        attempt = dask.delayed(_attempt_packed)
+        calls = [
+            attempt(pickle.dumps(task), images[dataset], dask_key_name=f"point-{run}-{key}")
+            for key, (task, dataset) in work.items()
+        ]
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "Sending large graph")
+            keys = dict(zip(client.compute(calls, optimize_graph=False), work, strict=True))
+        for future in distributed.as_completed(keys, loop=client.loop):
+            yield keys[future], _fetch(future, distributed)
+            future.release()
+
+
+def _fetch(future: Any, distributed: Any) -> Outcome:
+    try:
+        return future.result()
+    except distributed.KilledWorker:
+        return Outcome(error=_DIED)
+    except Exception as error:
+        if future.status != "error":
+            raise MielabError(
+                "The connection to the Dask scheduler was lost. Finished points are kept: add --resume."
+            ) from None
+        return Outcome(error=f"{type(error).__name__}: {error}. Install the same mielab on every worker.")
+
+
+def _serve(pipe: Any) -> None:
+    # Ctrl-C and the terminal belong to the parent.
+    signal.signal(signal.SIGINT, signal.SIG_IGN)
+    sys.stderr = io.StringIO()
+    try:
+        while True:
+            pipe.send(_attempt(*pipe.recv()))
+    except (EOFError, OSError):
+        return
+
+
+def _attempt_packed(task: bytes, dataset: bytes) -> Outcome:
+    return _attempt(pickle.loads(task), pickle.loads(zlib.decompress(dataset)))
+
+
+def _attempt(task: Task, dataset: Dataset) -> Outcome:
+    """Run a point on one thread, so that its figures do not depend on where it ran."""
+    with _ONE_AT_A_TIME, warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", MielabWarning)
+        threads, started = torch.get_num_threads(), time.process_time()
+        torch.set_num_threads(1)
+        try:
+            outcome = task.run(dataset)
+        except MielabError as error:
+            outcome = Outcome(error=str(error))
+        except Exception as error:
+            outcome = Outcome(error=f"{type(error).__name__}: {error}")
+        finally:
+            torch.set_num_threads(threads)
+    said = dict.fromkeys(str(item.message) for item in caught if item.category is MielabWarning)
+    return replace(outcome, warnings=tuple(said), processor_s=time.process_time() - started)

@@ -1,0 +1,147 @@
+"""Running a study: check every point, run those that are missing, and keep each as it finishes."""
+
+import hashlib
+import json
+import math
+from collections.abc import Callable, Mapping, Sequence
+from contextlib import closing
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any
+
+from mielab.data.images import Dataset
+from mielab.data.splitting import fingerprint
+from mielab.errors import InputError
+from mielab.files.lengths import split_unit
+from mielab.files.settings import suggest
+from mielab.progress import notice
+from mielab.studies import results, runners
+from mielab.studies.study import SEED, Point, Study, flattened
+from mielab.studies.tasks import FIGURE_NAMES, Job, Outcome, Task
+
+
+@dataclass(frozen=True)
+class PlannedPoint:
+    point: Point
+    task: Task
+    dataset: Dataset
+    key: str
+
+    def entry(self) -> results.Entry:
+        settings = flattened(self.task.configuration)
+        settings.pop(SEED, None)
+        point = self.point
+        varied = tuple(name for name in settings if any(_is_named(name, given) for given in point.varied))
+        return results.Entry(
+            series=point.series,
+            job=point.job,
+            seed=point.seed,
+            key=self.key,
+            settings=settings,
+            varied=varied,
+        )
+
+
+def plan(
+    study: Study, jobs: Mapping[str, Job], load: Callable[[int], Dataset], source: Path, quick: bool = False
+) -> list[PlannedPoint]:
+    """Check every point's settings, then load the images. `load` takes the seed, which may split them."""
+    points = list(study.points())
+    tasks = [
+        jobs[point.job](point.settings, f"{source} ({point.label})", source.parent, quick) for point in points
+    ]
+    _check_axes(study, tasks, source)
+    digests: dict[int, str] = {}
+    datasets: dict[str, Dataset] = {}
+    for seed in dict.fromkeys(point.seed for point in points):
+        dataset = load(seed)
+        for panel in study.panel:
+            if panel.image >= len(dataset.test):
+                raise InputError(
+                    f"{source}: there is no test image {panel.image}. Give 0 to {len(dataset.test) - 1}."
+                )
+        parts = (dataset.train, dataset.validation, dataset.test)
+        digests[seed] = _digest([dataset.name, *(fingerprint([part]) for part in parts)])
+        datasets.setdefault(digests[seed], dataset)
+    return [
+        PlannedPoint(
+            point,
+            task,
+            datasets[digests[point.seed]],
+            _digest([point.job, task.configuration, digests[point.seed]]),
+        )
+        for point, task in zip(points, tasks, strict=True)
+    ]
+
+
+def run(
+    planned: Sequence[PlannedPoint],
+    folder: Path,
+    *,
+    workers: int = 1,
+    scheduler: str | None = None,
+    reuse: Sequence[Path] = (),
+) -> int:
+    """Run the points that have not finished well in `folder` or in `reuse`. Return how many that was."""
+    missing: dict[str, PlannedPoint] = {}
+    for item in planned:
+        record = results.read_record(folder, item.key)
+        if item.key in missing or (record is not None and record.error is None):
+            continue
+        found = next(filter(None, (results.read_outcome(other, item.key) for other in reuse)), None)
+        if found is None:
+            missing[item.key] = item
+        else:
+            results.write_outcome(folder, item.key, found)
+    notice(
+        f"{len({item.key for item in planned})} different points, of which {len(missing)} are still to run."
+    )
+    if not missing:
+        return 0
+    work = {key: (item.task, item.dataset) for key, item in missing.items()}
+    with closing(_start(work, min(workers, len(work)), scheduler)) as finished:
+        for count, (key, outcome) in enumerate(finished, start=1):
+            results.write_outcome(folder, key, _storable(outcome))
+            notice(f"Point {count}/{len(work)} ({missing[key].point.label}): {_verdict(outcome)}")
+    return len(work)
+
+
+def _check_axes(study: Study, tasks: Sequence[Task], source: Path) -> None:
+    """A misspelt axis is found now, and not after hours of training."""
+    known = {"seed", *FIGURE_NAMES, *(name for task in tasks for name in flattened(task.configuration))}
+    for panel in study.panel:
+        for name in {panel.x or panel.y, panel.y} - known:
+            raise InputError(
+                f"{source}: a panel plots {name!r}, which no point has. {suggest(name, sorted(known))}"
+            )
+
+
+def _start(work: runners.Work, workers: int, scheduler: str | None) -> runners.Finished:
+    if scheduler is not None:
+        return runners.run_on_cluster(work, scheduler)
+    return runners.run_here(work) if workers == 1 else runners.run_in_processes(work, workers)
+
+
+def _storable(outcome: Outcome) -> Outcome:
+    """JSON has no infinity, which is what a classifier that gets no light needs in photons."""
+    finite = {
+        name: value if value is not None and math.isfinite(value) else None
+        for name, value in outcome.figures.items()
+    }
+    return replace(outcome, figures=finite)
+
+
+def _verdict(outcome: Outcome) -> str:
+    if outcome.error is not None:
+        return f"failed. {outcome.error}"
+    done = f"accuracy {outcome.figures['accuracy']:.4f} in {outcome.processor_s:.0f} s."
+    return " ".join([done, *outcome.warnings])
+
+
+def _is_named(setting: str, given: str) -> bool:
+    """Whether a grid's name stands for a setting. It may be a section, or a length in another unit."""
+    return setting.startswith(f"{given}.") or split_unit(setting)[0] == split_unit(given)[0]
+
+
+def _digest(content: Any) -> str:
+    return hashlib.sha256(json.dumps(content, sort_keys=True).encode()).hexdigest()[:16]

@@ -1,0 +1,27 @@
+"""The paper's noise on a T-matrix."""
+
+import math
+from dataclasses import replace
+
+import torch
+
+from mielab.errors import InputError
+from mielab.tmatrix.matrix import TMatrix
+from mielab.tmatrix.symmetries import allowed_entries
+
+
+def perturbed(tmatrix: TMatrix, sigma: float, seed: int = 0) -> TMatrix:
+    """T + sigma gamma N, with independent unit complex Gaussians N and gamma = |T|_F / sqrt(count).
+
+    The count is that of the entries which the symmetry allows, and only those are perturbed: an axial matrix
+    stays axial. So sigma is the relative error of T. The result is neither reciprocal nor passive.
+    """
+    if not 0 <= sigma < math.inf:
+        raise InputError(f"The noise level is {sigma}. Give a finite number, 0 or more.")
+    entries = tmatrix.entries.detach()
+    allowed = (
+        allowed_entries(tmatrix.n_max) if tmatrix.is_axial else torch.ones(entries.shape, dtype=torch.bool)
+    )
+    noise = torch.randn(entries.shape, dtype=entries.dtype, generator=torch.Generator().manual_seed(seed))
+    typical = torch.linalg.vector_norm(entries) / math.sqrt(allowed.sum())
+    return replace(tmatrix, entries=entries + sigma * typical * noise * allowed, estimated_error=None)

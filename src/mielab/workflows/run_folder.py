@@ -1,0 +1,90 @@
+"""The folder that a training fills: its three results, and its checkpoints while it is unfinished."""
+
+import hashlib
+import json
+from collections.abc import Mapping
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, Self
+
+from mielab.data.images import Dataset
+from mielab.data.splitting import fingerprint
+from mielab.design.design import Design
+from mielab.design.storage import save_design
+from mielab.errors import InputError
+from mielab.files.safe import refuse_existing
+from mielab.progress import notice
+from mielab.tmatrix.writing import save_tmatrix
+from mielab.training.checkpoint import Checkpoint
+from mielab.workflows.report import write_report
+
+_CHECKPOINT_SUFFIX = ".mielab-checkpoint"
+
+
+@dataclass(frozen=True)
+class RunFolder:
+    path: Path
+    resume: bool
+    overwrite: bool
+
+    @classmethod
+    def claim(cls, out: str | Path, *, resume: bool = False, overwrite: bool = False) -> Self:
+        """Check, before any work, that nothing in `out` would be lost unasked. Nothing is changed yet."""
+        unfinished = bool(_checkpoints(Path(out)))
+        if unfinished and not (resume or overwrite):
+            raise InputError(
+                f"{out} holds an interrupted run. Continue it with --resume, or start again with --overwrite."
+            )
+        # Results that lie beside a checkpoint are the interrupted run's own, or it was told to replace them.
+        folder = cls(Path(out), resume, overwrite or unfinished)
+        if resume and not folder.overwrite and folder.design_path.is_file():
+            raise InputError(
+                f"The run in {out} has finished, so there is nothing to resume. Choose another --out, or "
+                "replace it with --overwrite."
+            )
+        refuse_existing([folder.design_path, folder.tmatrix_path, folder.report_path], folder.overwrite)
+        if resume and not unfinished:
+            notice(f"{out} holds no interrupted run, so this one starts from the beginning.")
+        return folder
+
+    @property
+    def design_path(self) -> Path:
+        return self.path / "design.h5"
+
+    @property
+    def tmatrix_path(self) -> Path:
+        return self.path / "design.tmat.h5"
+
+    @property
+    def report_path(self) -> Path:
+        return self.path / "report.html"
+
+    def checkpoints(
+        self, configuration: Mapping[str, Any], dataset: Dataset, *names: str
+    ) -> list[Checkpoint]:
+        """One for each stage of the run. Without `resume`, an earlier run's are deleted here."""
+        if not self.resume:
+            self._delete_checkpoints()
+        identity = json.dumps([configuration, dataset.name, fingerprint([dataset.train])], sort_keys=True)
+        digest = hashlib.sha256(identity.encode()).hexdigest()
+        return [Checkpoint(self.path / f"{name}{_CHECKPOINT_SUFFIX}", digest) for name in names]
+
+    def write(self, design: Design, dataset: Dataset) -> None:
+        """Write the three results. The checkpoints go last, so that a failure here can be resumed."""
+        save_design(self.design_path, design, overwrite=self.overwrite)
+        name = f"Classifier of {design.data_name}"
+        save_tmatrix(
+            self.tmatrix_path, design.tmatrix, particle=design.particle, name=name, overwrite=self.overwrite
+        )
+        write_report(
+            self.design_path, self.report_path, data=dataset, figures=False, overwrite=self.overwrite
+        )
+        self._delete_checkpoints()
+
+    def _delete_checkpoints(self) -> None:
+        for path in _checkpoints(self.path):
+            path.unlink()
+
+
+def _checkpoints(folder: Path) -> list[Path]:
+    return list(folder.glob(f"*{_CHECKPOINT_SUFFIX}"))

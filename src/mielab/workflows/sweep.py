@@ -1,0 +1,150 @@
+"""`mielab sweep`: run a study, and write its table, its figure and its report."""
+
+from collections.abc import Sequence
+from dataclasses import astuple, dataclass, fields
+from pathlib import Path
+from typing import Any
+
+from mielab.data.images import Dataset, ImageSet
+from mielab.data.loading import load_dataset
+from mielab.design.storage import load_design
+from mielab.errors import InputError
+from mielab.files.safe import refuse_existing
+from mielab.files.settings import load_settings
+from mielab.files.tables import write_csv
+from mielab.progress import notice
+from mielab.report.study_plots import NoiseCurves, study_figure
+from mielab.report.style import save_figure, styled
+from mielab.studies import results
+from mielab.studies.benchmark import usable_cores
+from mielab.studies.robustness import NoisePoint, noise_curve
+from mielab.studies.study import Panel, Study
+from mielab.studies.sweep import plan, run
+from mielab.workflows.report import write_report
+from mielab.workflows.sweep_jobs import JOBS
+
+_REPORT = "report.html"
+
+
+@dataclass(frozen=True)
+class SweepResult:
+    """`ran` counts the trainings of this call. `summary` has one entry for each setting, over its seeds."""
+
+    points: int
+    failed: int
+    ran: int
+    data_name: str
+    quick: bool
+    summary: tuple[dict[str, Any], ...]
+    table_path: Path
+    figure_path: Path
+    report_path: Path
+
+
+def run_sweep(
+    study: Study | str | Path,
+    *,
+    out: str | Path,
+    data: Dataset | str | Path | None = None,
+    workers: int | None = None,
+    scheduler: str | None = None,
+    reuse: Sequence[str | Path] = (),
+    quick: bool = False,
+    resume: bool = False,
+    overwrite: bool = False,
+) -> SweepResult:
+    """Run every point of `study`, a TOML file or its settings. A point that fails is recorded, not raised.
+
+    `workers` is one for each core unless given. A script that uses more than one must call this under
+    `if __name__ == "__main__":`. `reuse` names other sweeps' folders, whose equal points are copied.
+    """
+    source = Path("The study") if isinstance(study, Study) else Path(study)
+    study = study if isinstance(study, Study) else load_settings(source, Study)
+    folder, others = Path(out), [Path(other) for other in reuse]
+    _check_options(folder, others, workers, scheduler, resume, overwrite)
+
+    def load(seed: int) -> Dataset:
+        return (
+            data
+            if isinstance(data, Dataset)
+            else load_dataset("sample" if quick and data is None else data, seed=seed)
+        )
+
+    planned = plan(study, JOBS, load, source, quick)
+    if overwrite and not resume:
+        for item in planned:
+            results.forget(folder, item.key)
+    entries = tuple(item.entry() for item in planned)
+    manifest = results.Manifest(study=study, data_name=planned[0].dataset.name, quick=quick, entries=entries)
+    results.write_manifest(folder, manifest)
+    # An earlier table or figure must not pass for this run's if it is interrupted.
+    for name in (results.TABLE, results.NOISE_TABLE, results.FIGURE, _REPORT):
+        (folder / name).unlink(missing_ok=True)
+    try:
+        ran = run(planned, folder, workers=workers or usable_cores(), scheduler=scheduler, reuse=others)
+    finally:
+        sweep = results.load_sweep(folder)
+        write_csv(folder / results.TABLE, *sweep.table(), overwrite=True)
+    _draw(sweep, {item.key: item.dataset.test for item in planned})
+    write_report(folder, folder / _REPORT, figures=False, overwrite=True)
+    header, lines = sweep.summary()
+    return SweepResult(
+        points=len(sweep.rows),
+        failed=sum(row.status == "failed" for row in sweep.rows),
+        ran=ran,
+        data_name=sweep.data_name,
+        quick=quick,
+        summary=tuple(dict(zip(header, line, strict=True)) for line in lines),
+        table_path=folder / results.TABLE,
+        figure_path=folder / results.FIGURE,
+        report_path=folder / _REPORT,
+    )
+
+
+def _check_options(
+    folder: Path,
+    others: Sequence[Path],
+    workers: int | None,
+    scheduler: str | None,
+    resume: bool,
+    overwrite: bool,
+) -> None:
+    if workers is not None and workers < 1:
+        raise InputError(f"--workers is {workers}. Give 1 or more.")
+    if workers is not None and scheduler is not None:
+        raise InputError("With --scheduler the cluster's own workers are used. Leave out --workers.")
+    for other in others:
+        if not results.is_sweep_folder(other):
+            raise InputError(
+                f"--reuse {other} is not a sweep's folder. Name one that holds {results.MANIFEST}."
+            )
+    started = results.is_sweep_folder(folder)
+    if started and not (resume or overwrite):
+        raise InputError(
+            f"{folder} already holds a sweep. Keep its points and add the missing ones with --resume, "
+            "run them all again with --overwrite, or choose another --out."
+        )
+    names = (results.MANIFEST, results.TABLE, results.NOISE_TABLE, results.FIGURE, _REPORT)
+    refuse_existing([folder / name for name in names], overwrite or started)
+
+
+def _draw(sweep: results.Sweep, test_images: dict[str, ImageSet]) -> None:
+    noise: dict[Panel, NoiseCurves] = {}
+    lines = []
+    for panel in (panel for panel in sweep.study.panel if panel.kind == "noise"):
+        curves = noise[panel] = {}
+        for name in sweep.study.series_of(panel):
+            for row in sweep.done(name)[:1]:
+                notice(f"Adding noise to {name}.")
+                assert row.design_path is not None
+                design = load_design(row.design_path)
+                curves[name] = noise_curve(design, test_images[row.key], panel.levels, panel.draws)
+                lines += [
+                    [name, row.key, *(round(cell, 5) for cell in astuple(point))] for point in curves[name]
+                ]
+    if lines:
+        header = ["series", "point", *(field.name for field in fields(NoisePoint))]
+        write_csv(sweep.folder / results.NOISE_TABLE, header, lines, overwrite=True)
+    with styled():
+        figure = study_figure(sweep, noise, lambda row: test_images[row.key])
+        save_figure(figure, (sweep.folder / results.FIGURE).with_suffix(""), ("png",), overwrite=True)

@@ -1,0 +1,105 @@
+"""`mielab train`: train a constrained T-matrix, and write the design, its T-matrix file and its report."""
+
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+from mielab.data.images import Dataset
+from mielab.data.loading import load_dataset
+from mielab.errors import InputError
+from mielab.files.settings import load_settings
+from mielab.tmatrix.counting import ParameterCount
+from mielab.tmatrix.invariants import Invariants, invariants
+from mielab.training.operator_design import OperatorProblem
+from mielab.training.operator_settings import OperatorSettings
+from mielab.workflows.run_folder import RunFolder
+
+
+@dataclass(frozen=True)
+class TrainedOperator:
+    """The test figures of a training, and where its files are. A given T-matrix has no `parameters`."""
+
+    accuracy: float
+    samples: int
+    interval: tuple[float, float]
+    validation_accuracy: float | None
+    control_accuracy: float | None
+    detected_share: float
+    photons_needed: float | None
+    n_max: int
+    parameters: ParameterCount | None
+    invariants: Invariants
+    data_name: str
+    seed: int
+    training_time_s: float | None
+    processor_time_s: float | None
+    design_path: Path
+    tmatrix_path: Path
+    report_path: Path
+
+
+def train_operator(
+    config: OperatorSettings | str | Path | None = None,
+    *,
+    out: str | Path,
+    data: Dataset | str | Path | None = None,
+    n_max: int | None = None,
+    layout: str | None = None,
+    preset: str | None = None,
+    steps: int | None = None,
+    seed: int | None = None,
+    resume: bool = False,
+    overwrite: bool = False,
+) -> TrainedOperator:
+    """Train as `config` says, which is a TOML file or its settings. The other arguments win over it."""
+    if isinstance(config, str | Path):
+        settings, beside = load_settings(config, OperatorSettings), Path(config).parent
+    else:
+        settings, beside = config or OperatorSettings(), Path()
+    _check_flags(settings, n_max, layout)
+    training = settings.training.updated(preset=preset, seed=seed)
+    settings = settings.updated(
+        n_max=n_max,
+        optics=settings.optics.updated(layout=layout),
+        training=training if steps is None else training.with_steps(steps),
+    )
+    problem = OperatorProblem.read(settings, beside)
+    folder = RunFolder.claim(out, resume=resume, overwrite=overwrite)
+    dataset = data if isinstance(data, Dataset) else load_dataset(data, seed=training.seed)
+    problem.untrained_optics(dataset)  # Detectors that do not fit are refused before a checkpoint is deleted.
+    design = problem.solve(
+        dataset, *folder.checkpoints(problem.configuration, dataset, "operator", "control")
+    )
+    flags = {"--n-max": n_max, "--layout": layout, "--preset": preset, "--steps": steps, "--seed": seed}
+    words = [Path(config).name] if isinstance(config, str | Path) else []
+    words += [f"{flag} {value}" for flag, value in flags.items() if value is not None]
+    folder.write(replace(design, command=" ".join([design.command, *words])), dataset)
+    figures = design.figures
+    assert figures is not None
+    return TrainedOperator(
+        accuracy=figures.accuracy,
+        samples=figures.samples,
+        interval=figures.interval,
+        validation_accuracy=figures.validation_accuracy,
+        control_accuracy=figures.control_accuracy,
+        detected_share=figures.detected_share,
+        photons_needed=figures.photons_needed,
+        n_max=figures.n_max,
+        parameters=problem.parameter_count,
+        invariants=invariants(design.tmatrix),
+        data_name=design.data_name,
+        seed=design.seed,
+        training_time_s=figures.training_time_s,
+        processor_time_s=figures.processor_time_s,
+        design_path=folder.design_path,
+        tmatrix_path=folder.tmatrix_path,
+        report_path=folder.report_path,
+    )
+
+
+def _check_flags(settings: OperatorSettings, n_max: int | None, layout: str | None) -> None:
+    if layout is not None and settings.optics.discs:
+        raise InputError(
+            "The configuration lists its own discs, so --layout would do nothing. Keep one of them."
+        )
+    if n_max is not None and settings.tmatrix is not None:
+        raise InputError("The configuration's tmatrix file fixes the order. Leave out --n-max.")
