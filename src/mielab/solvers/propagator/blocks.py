@@ -1,0 +1,108 @@
+"""The propagator as a differentiable torch function, with its blocks shared among threads."""
+
+from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass
+from typing import Any, TypeVar
+
+import numpy as np
+import torch
+from torch.autograd.function import once_differentiable
+
+from mielab.particle.grid import RULE_WEIGHTS
+from mielab.solvers.propagator.plan import Plan, make_plan, stiffness
+from mielab.solvers.propagator.surface import gradient_form, write_blocks
+from mielab.solvers.propagator.sweep import sweep_gradient, sweep_outward
+from mielab.solvers.propagator.tables import block_tables, node_projection
+
+Result = TypeVar("Result")
+_SINGLE_PRECISION_GROWTH = 6.0
+
+
+@dataclass(frozen=True, eq=False)
+class Problem:
+    """`values[cell, 0 or 1, node]` are eps and 1/eps on the nodes."""
+
+    plan: Plan
+    values: np.ndarray
+    weight: float
+
+    def sweep_arguments(self, highest_m: int) -> list[tuple[Any, ...]]:
+        """For each m, the arguments that every sweep starts with."""
+        steps = self.plan.steps
+        orders = tuple(np.unique(steps.segment_orders).tolist()) if self.weight else ()
+        tables = block_tables(self.plan.n_max, orders, self.values.dtype)
+        return [
+            (steps, int(self.plan.first_segments[m]), m, *tables[m], self.values, self.weight)
+            for m in range(highest_m + 1)
+        ]
+
+
+def node_values(permittivity: torch.Tensor, polar_edges_rad: np.ndarray, n_max: int) -> torch.Tensor:
+    projection = torch.from_numpy(node_projection(tuple(polar_edges_rad.tolist()), n_max))
+    return torch.stack([permittivity, 1 / permittivity], dim=1) @ projection.to(permittivity.dtype)
+
+
+def propagator_blocks(
+    permittivity: torch.Tensor,
+    radial_edges_kr: np.ndarray,
+    polar_edges_rad: np.ndarray,
+    n_max: int,
+    rule: str,
+    refinement: float,
+    *,
+    kept_order: int | None = None,
+) -> torch.Tensor:
+    """The blocks of T up to `kept_order`, in the precision of `permittivity`: float32, float64 or complex128."""
+    on_host = permittivity.cpu()
+    growth = (_SINGLE_PRECISION_GROWTH,) if on_host.dtype == torch.float32 else ()
+    bounds = stiffness(on_host.detach().resolve_conj().numpy())
+    plan = make_plan(tuple(radial_edges_kr.tolist()), n_max, bounds, refinement, *growth)
+    values = node_values(on_host, polar_edges_rad, n_max)
+    blocks = _Propagate.apply(values, plan, RULE_WEIGHTS[rule], min(kept_order or n_max, n_max))
+    return blocks.to(permittivity.device)
+
+
+class _Propagate(torch.autograd.Function):
+    @staticmethod
+    def forward(
+        context: Any, values: torch.Tensor, plan: Plan, weight: float, kept_order: int
+    ) -> torch.Tensor:
+        problem = Problem(plan, np.ascontiguousarray(values.detach().numpy()), weight)
+        arguments, keep = problem.sweep_arguments(kept_order), context.needs_input_grad[0]
+        blocks = np.zeros((2 * kept_order + 1, 2 * kept_order, 2 * kept_order), dtype=complex)
+
+        def solve_block(m: int) -> tuple[np.ndarray, np.ndarray] | None:
+            q, p, history = sweep_outward(*arguments[m], keep)
+            excited = write_blocks(blocks, q, p, plan.steps.surface, m)
+            return (history, excited) if keep else None
+
+        context.kept = list(_for_each_block(solve_block, kept_order))
+        context.arguments, context.is_complex = arguments, values.is_complex()
+        return torch.from_numpy(blocks)
+
+    @staticmethod
+    @once_differentiable
+    def backward(context: Any, by_blocks: torch.Tensor) -> tuple[torch.Tensor, None, None, None]:
+        cotangent = np.ascontiguousarray(by_blocks.resolve_conj().resolve_neg().numpy())
+
+        def block_gradient(m: int) -> np.ndarray:
+            history, excited = context.kept[m]
+            form = gradient_form(cotangent, excited, m)
+            form = np.ascontiguousarray(form if context.is_complex else form.real)
+            return sweep_gradient(*context.arguments[m], history, form)
+
+        gradient = sum(_for_each_block(block_gradient, len(context.kept) - 1))
+        return torch.from_numpy(np.conj(gradient)), None, None, None
+
+
+def _for_each_block(work: Callable[[int], Result], highest_m: int) -> Iterator[Result]:
+    """The results in the order of m, which is also largest first. torch's thread count applies."""
+    if torch.get_num_threads() == 1:
+        yield from map(work, range(highest_m + 1))
+        return
+    pool = ThreadPoolExecutor(torch.get_num_threads())
+    try:
+        yield from pool.map(work, range(highest_m + 1))
+    finally:
+        pool.shutdown(cancel_futures=True)

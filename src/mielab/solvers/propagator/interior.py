@@ -1,0 +1,96 @@
+"""The field inside the particle, mode by mode, at chosen radii."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+
+from mielab.particle.grid import RULE_WEIGHTS
+from mielab.particle.particle import Particle
+from mielab.solvers.propagator.blocks import Problem, node_values
+from mielab.solvers.propagator.material import fill_shell, new_shell
+from mielab.solvers.propagator.matrices import compiled, product, zeros
+from mielab.solvers.propagator.plan import Steps, make_plan, stiffness
+from mielab.solvers.propagator.surface import write_blocks
+from mielab.solvers.propagator.sweep import advance, restart, sweep_outward
+from mielab.waves.modes import mode_table
+
+
+@dataclass(frozen=True)
+class RadialSolution:
+    """E = sum over (n, m) of along_x X + along_w W + radial Y e_r. Arrays are indexed [radius, pair (n, m)]."""
+
+    along_x: np.ndarray
+    along_w: np.ndarray
+    radial: np.ndarray
+
+
+def radial_solution(
+    particle: Particle, n_max: int, incident: np.ndarray, radii_kr: np.ndarray, refinement: float = 1.0
+) -> RadialSolution:
+    """The total field for regular coefficients `incident`, at radii above 0 and up to ka.
+
+    On the edge between two cells it is the inner cell's field.
+    """
+    fractions, polar_edges_rad = particle.edges()
+    edges_kr = np.union1d(fractions * particle.ka, radii_kr)
+    cells = np.searchsorted(fractions * particle.ka, edges_kr[:-1], side="right") - 1
+    permittivity = particle.permittivity.astype(complex)
+    # A mode that is left out costs its amplitude here, where for T it cost only the square of that.
+    plan = make_plan(tuple(edges_kr.tolist()), n_max, stiffness(permittivity), refinement, negligible=1e-12)
+    values = node_values(torch.from_numpy(permittivity), polar_edges_rad, n_max).numpy()[cells]
+    layers = np.searchsorted(plan.layer_radii, radii_kr)
+    n, pair_m = (column[::2] for column in mode_table(n_max)[:2])
+    fields = np.zeros((3, len(layers), len(n)), dtype=complex)
+    blocks = np.zeros((2 * n_max + 1, 2 * n_max, 2 * n_max), dtype=complex)
+    pairs = np.asarray(incident, dtype=complex).reshape(-1, 2)
+    for m, arguments in enumerate(Problem(plan, values, RULE_WEIGHTS[particle.rule]).sweep_arguments(n_max)):
+        signs = [sign for sign in ((1, -1) if m else (1,)) if pairs[pair_m == sign * m].any()]
+        if not signs:
+            continue
+        q, p, history = sweep_outward(*arguments, True)
+        excited = write_blocks(blocks, q, p, plan.steps.surface, m)
+        # The block -m is the block m with the electric coefficients reversed.
+        mixing = np.array([(pairs[pair_m == sign * m] * (-1j * sign, 1)).ravel() @ excited for sign in signs])
+        traced = _trace(*arguments, history, mixing)[:, layers]
+        for row, sign in enumerate(signs):
+            factors = np.array([1, 1j * sign, sign])[:, None, None]
+            fields[:, :, pair_m == sign * m] = factors * traced[:, :, row]
+    radii = np.asarray(radii_kr)[:, None]
+    return RadialSolution(fields[0] / radii, fields[1] / radii, fields[2] / (radii**2 * np.sqrt(n * (n + 1))))
+
+
+@compiled
+def _trace(
+    steps: Steps,
+    first: int,
+    m: int,
+    functions: np.ndarray,
+    roots: np.ndarray,
+    values: np.ndarray,
+    weight: float,
+    history: np.ndarray,
+    combinations: np.ndarray,
+) -> np.ndarray:
+    """Both halves of q, and radial times the electric p, at each layer's end: [which, layer, row, mode]."""
+    orders, (rows, columns) = steps.segment_orders, combinations.shape
+    traced = np.zeros((3, len(steps.layer_cells), rows, columns // 2), values.dtype)
+    mixing = combinations[:, :columns]
+    for segment in range(len(orders) - 1, first - 1, -1):
+        shell = new_shell(functions, roots, orders, segment, m)
+        size = len(shell.radial)
+        mixing, q, p = restart(history, orders, first, segment, m, mixing)
+        radial, filled = zeros(rows, size, values), -1
+        for layer in range(steps.segment_ends[segment], steps.segment_ends[segment + 1]):
+            if steps.layer_cells[layer] != filled:
+                filled = steps.layer_cells[layer]
+                fill_shell(shell, values[filled], weight)
+            for stage in range(steps.layer_ends[layer], steps.layer_ends[layer + 1]):
+                advance(q, p, shell, steps, stage)
+            product(radial, p[:, size:], shell.radial)
+            for row in range(rows):
+                for mode in range(size):
+                    traced[0, layer, row, mode] = q[row, mode]
+                    traced[1, layer, row, mode] = q[row, size + mode]
+                    traced[2, layer, row, mode] = radial[row, mode]
+    return traced

@@ -1,0 +1,66 @@
+"""The waves of the empty host, as (q, p) = (f, f') for magnetic and (f', -f) for electric modes.
+
+The regular ones go through the very steps that the particle's solutions take. Their error then cancels
+at the surface, so that no contrast gives T = 0 and a weak one keeps its relative accuracy.
+"""
+
+import numpy as np
+
+from mielab.solvers.propagator.matrices import compiled
+
+
+@compiled
+def carry_vacuum(
+    is_kick: np.ndarray,
+    weights: np.ndarray,
+    radii: np.ndarray,
+    stage_ends: np.ndarray,
+    orders: np.ndarray,
+    segment_radii: np.ndarray,
+) -> np.ndarray:
+    """Unit regular waves at each segment's start and at the surface: [segment, n - 1, electric?, q or p]."""
+    waves = np.zeros((len(orders) + 1, orders[-1], 2, 2))
+    for segment in range(len(orders)):
+        for n in range(1, orders[segment] + 1):
+            wave = waves[segment, n - 1]
+            if segment == 0 or n > orders[segment - 1]:
+                slope = _regular_log_derivative(n, segment_radii[segment])
+                wave[0, 0], wave[0, 1], wave[1, 0], wave[1, 1] = 1 / slope, 1.0, 1.0, -1 / slope
+            for electric in range(2):
+                q, p = wave[electric, 0], wave[electric, 1]
+                for stage in range(stage_ends[segment], stage_ends[segment + 1]):
+                    barrier = n * (n + 1) / radii[stage] ** 2
+                    if is_kick[stage]:
+                        p -= weights[stage] * (1 - (1 - electric) * barrier) * q
+                    else:
+                        q += weights[stage] * (1 - electric * barrier) * p
+                waves[segment + 1, n - 1, electric, 0] = q / np.hypot(q, p)
+                waves[segment + 1, n - 1, electric, 1] = p / np.hypot(q, p)
+    return waves
+
+
+@compiled
+def _regular_log_derivative(n: int, x: float) -> float:
+    slope = 0.0
+    for order in range(n + int(x) + 40, n, -1):
+        slope = order / x - 1 / (slope + order / x)
+    return slope
+
+
+def surface_waves(ka: float, regular: np.ndarray) -> np.ndarray:
+    """s psi_q, s psi_p, chi_q / s, chi_p / s and 1 / s, indexed [n - 1, electric?, which].
+
+    The outgoing wave is psi + i chi. The scale s is the size of chi, which overflows at high orders.
+    """
+    surface = np.zeros((len(regular), 2, 5))
+    before, value, inverse_scale = np.sin(ka), -np.cos(ka), 1.0
+    for n in range(1, len(regular) + 1):
+        before, value = value, (2 * n - 1) / ka * value - before
+        slope = before - n / ka * value
+        scale = np.hypot(value, slope)
+        before, value, slope, inverse_scale = (part / scale for part in (before, value, slope, inverse_scale))
+        surface[n - 1, :, 2:] = (value, slope, inverse_scale), (slope, -value, inverse_scale)
+    # A Wronskian of exactly 1 keeps S unitary to rounding.
+    wronskian = regular[..., 0] * surface[..., 3] - regular[..., 1] * surface[..., 2]
+    surface[..., :2] = regular / wronskian[..., None]
+    return surface

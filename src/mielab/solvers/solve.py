@@ -1,0 +1,145 @@
+"""From a permittivity map to its T-matrix, with gradients."""
+
+import warnings
+from collections.abc import Callable
+from numbers import Integral, Real
+from typing import Literal, get_args
+
+import numpy as np
+import torch
+from numpy.typing import ArrayLike
+
+from mielab.errors import ConvergenceError, InputError, MielabWarning
+from mielab.limits import MAX_ORDER
+from mielab.particle.grid import Rule, cell_edges, check_permittivity, check_rule, check_shape, check_size
+from mielab.particle.particle import Particle
+from mielab.solvers.orders import default_order
+from mielab.solvers.propagator.blocks import propagator_blocks
+from mielab.solvers.recursion.imbedding import recursion_blocks
+from mielab.solvers.tolerance import solve_to_tolerance
+from mielab.tmatrix.matrix import TMatrix
+
+Method = Literal["propagator", "recursion"]
+_METHODS: dict[str, Callable[..., torch.Tensor]] = {
+    "propagator": propagator_blocks,
+    "recursion": recursion_blocks,
+}
+
+
+def solve(
+    eps: ArrayLike | torch.Tensor,
+    ka: float,
+    n_max: int | None = None,
+    *,
+    rule: Rule = "factorised",
+    method: Method = "propagator",
+    radial_edges: ArrayLike | None = None,
+    polar_edges_rad: ArrayLike | None = None,
+    refinement: float = 1.0,
+    tolerance: float | None = None,
+) -> TMatrix:
+    """The T-matrix of an axially symmetric particle. Gradients flow back to a tensor `eps`.
+
+    eps: the permittivity relative to the host, (radial cells, polar cells), with theta from 0 to pi.
+        Loss is a positive imaginary part.
+    ka: the radius times the wavenumber in the host.
+    n_max: the order. The default is fit for the size and the permittivity.
+    rule: "factorised" for blocky particles, "blended" for smooth surfaces, or "paper".
+    method: the fast "propagator", or the paper's "recursion" in plain torch.
+    radial_edges, polar_edges_rad: unequal cells, from 0 to 1 and from 0 to pi.
+    refinement: divides the length of the radial steps.
+    tolerance: raise the order from n_max and refine the steps until the relative error of T, which the
+        result holds as `estimated_error`, is below this. Raises ConvergenceError if that fails.
+    """
+    permittivity = _as_tensor(eps)
+    values = permittivity.detach().cpu().resolve_conj().numpy()
+    check_permittivity(values)
+    ka = _number(ka, "ka")
+    check_size(ka)
+    check_rule(rule)
+    if method not in _METHODS:
+        raise InputError(f"There is no method {method!r}. Choose from {', '.join(get_args(Method))}.")
+    n_max = default_order(ka, values) if n_max is None else check_order(n_max)
+    if not 0.1 <= _number(refinement, "refinement") <= 1e4:
+        raise InputError(f"The refinement is {refinement}. Give a number from 0.1 to 10,000.")
+    if tolerance is not None and not 0 < _number(tolerance, "tolerance") < 1:
+        raise InputError(f"The tolerance is {tolerance}. Give a relative error between 0 and 1.")
+    edges_kr = ka * cell_edges(radial_edges, values.shape[0], 1.0, "radial_edges")
+    polar_rad = cell_edges(polar_edges_rad, values.shape[1], np.pi, "polar_edges_rad")
+    if np.any(values.imag < 0):
+        warnings.warn(
+            "A negative imaginary permittivity is gain under exp(-i omega t). If loss is meant, conjugate it.",
+            MielabWarning,
+            stacklevel=2,
+        )
+
+    def solve_at(order: int, refined: float) -> TMatrix:
+        blocks = _METHODS[method](permittivity, edges_kr, polar_rad, order, rule, float(refined))
+        if not np.isfinite(blocks.detach().sum().item()):
+            raise ConvergenceError(
+                f"The solver did not converge at order {order}: the result is not finite. Metal and "
+                "dielectric in one shell can do this. Add loss, or use rule='paper' or a higher refinement."
+            )
+        return TMatrix.from_blocks(blocks)
+
+    if tolerance is None:
+        return solve_at(n_max, refinement)
+    step_order = 4 if method == "propagator" else 2
+    return solve_to_tolerance(solve_at, n_max, refinement, tolerance, step_order, permittivity.requires_grad)
+
+
+def solve_particle(
+    particle: Particle,
+    n_max: int | None = None,
+    *,
+    method: Method = "propagator",
+    refinement: float = 1.0,
+    tolerance: float | None = None,
+) -> TMatrix:
+    """`solve` for a Particle, which brings its own cells and rule."""
+    return solve(
+        particle.permittivity,
+        particle.ka,
+        n_max,
+        rule=particle.rule,
+        method=method,
+        radial_edges=particle.radial_edges,
+        polar_edges_rad=particle.polar_edges_rad,
+        refinement=refinement,
+        tolerance=tolerance,
+    )
+
+
+def check_order(n_max: int) -> int:
+    if isinstance(n_max, bool) or not isinstance(n_max, Integral) or not 1 <= n_max <= MAX_ORDER:
+        raise InputError(
+            f"The order n_max is {n_max!r}. Give a whole number from 1 to the limit of {MAX_ORDER}."
+        )
+    return int(n_max)
+
+
+def _number(value: float, name: str) -> float:
+    if isinstance(value, torch.Tensor | np.ndarray) and value.ndim == 0:
+        if getattr(value, "requires_grad", False):
+            raise InputError(
+                f"There is no gradient by {name}, only by the permittivity. Give a plain number."
+            )
+        value = value.item()
+    if not isinstance(value, Real):
+        raise InputError(f"{name} is {value!r}. Give one real number.")
+    return float(value)
+
+
+def _as_tensor(eps: ArrayLike | torch.Tensor) -> torch.Tensor:
+    """In double precision. The shape is checked first, so that nothing oversized is copied."""
+    if isinstance(eps, torch.Tensor):
+        check_shape(tuple(eps.shape))
+        return eps.to(torch.complex128 if eps.is_complex() else torch.float64)
+    try:
+        array = np.asarray(eps)
+    except ValueError:
+        raise InputError("The rows of the permittivity differ in length. Give a rectangular map.") from None
+    check_permittivity(array)
+    # Without a gradient to give, a complex type with no loss can take the real path.
+    is_complex = array.dtype.kind == "c" and array.imag.any()
+    return torch.from_numpy(array.astype(complex) if is_complex else array.real.astype(float))
