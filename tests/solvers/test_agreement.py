@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 
 from mielab.solvers.solve import solve_particle
 from mielab.tmatrix.comparison import relative_error
-from mielab.tmatrix.invariants import lossless_residual, reciprocity_residual, spectral_norm
+from mielab.tmatrix.invariants import lossless_residual, passivity_residual, reciprocity_residual
 from mielab.tmatrix.matrix import TMatrix
 
 RULES = ["paper", "factorised", "blended"]
@@ -29,10 +29,11 @@ def test_the_difference_falls_at_second_order_in_the_recursions_steps(rule, loss
 
 
 @pytest.mark.parametrize("loss", [0.0, 0.5])
-def test_the_fast_solver_is_of_fourth_order(loss, random_particle):
+def test_the_fast_solvers_steps_are_of_fourth_order(loss, random_particle):
+    # At order 4 every wave starts in the core. Higher ones start late, which is a separate error.
     particle = random_particle(5, ka=6.0, loss=loss)
-    converged = solve_particle(particle, 12, refinement=32)
-    coarse, fine = (relative_error(solve_particle(particle, 12, refinement=k), converged) for k in (1, 4))
+    converged = solve_particle(particle, 4, refinement=32)
+    coarse, fine = (relative_error(solve_particle(particle, 4, refinement=k), converged) for k in (1, 4))
     assert coarse < 1e-4
     assert coarse / fine > 4**3.5
 
@@ -43,7 +44,7 @@ def test_the_fast_solver_is_of_fourth_order(loss, random_particle):
 )
 def test_they_agree_on_any_particle(random_particle, seed, ka, radial_cells, polar_cells, n_max, rule):
     particle = replace(random_particle(seed, ka, (radial_cells, polar_cells), loss=seed % 2), rule=rule)
-    coarse, fine = (solve_particle(particle, n_max, method="recursion", refinement=k).blocks for k in (1, 2))
+    coarse, fine = (solve_particle(particle, n_max, method="recursion", refinement=k).blocks for k in (2, 4))
     assert (
         relative_error(solve_particle(particle, n_max), TMatrix.from_blocks((4 * fine - coarse) / 3)) < 1e-4
     )
@@ -58,7 +59,7 @@ def test_energy_and_reciprocity(random_particle, method, seed, rule):
         for loss in (0, 1)
     )
     assert lossless_residual(lossless) < 1e-9
-    assert spectral_norm(lossy) <= 1 + 1e-9
+    assert passivity_residual(lossy) < 1e-9
     assert max(reciprocity_residual(lossless), reciprocity_residual(lossy)) < 1e-9
 
 
@@ -90,6 +91,6 @@ def test_the_way_of_drawing_does_not_matter(random_particle, seed, rule):
         polar_edges_rad=polar,
     )
     assert (
-        relative_error(solve_particle(redrawn, 9, refinement=4), solve_particle(particle, 9, refinement=4))
+        relative_error(solve_particle(redrawn, 9, refinement=8), solve_particle(particle, 9, refinement=8))
         < 1e-6
     )

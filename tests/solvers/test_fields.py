@@ -34,11 +34,11 @@ def treams_field(coefficients, n_max, points, *, outgoing, index=1.0):
 
 
 @pytest.mark.parametrize("permittivity", [2.35, 4 + 0.5j, -9 + 1.4j])
-def test_a_sphere_inside_and_outside(permittivity):
+def test_a_sphere_inside_and_outside(permittivity, treams_sphere):
     ka, n_max, index = 2.0, 15, np.sqrt(permittivity + 0j)
     n, _, s = mode_table(n_max)
     incident = OBLIQUE.coefficients(n_max)
-    scattered = np.diag(treams.TMatrix.sphere(n_max, 1, ka, [permittivity, 1], poltype="parity")) * incident
+    scattered = treams_sphere([permittivity], [ka], n_max).dense().numpy().diagonal() * incident
     # The radial B of magnetic waves and the radial D of electric ones are continuous.
     outside = incident * spherical_jn(n, ka) + scattered * (spherical_jn(n, ka) + 1j * spherical_yn(n, ka))
     interior = outside / spherical_jn(n, index * ka) / np.where(s == 0, index, 1)
@@ -53,11 +53,11 @@ def test_a_sphere_inside_and_outside(permittivity):
 
 def test_a_shifted_sphere_has_the_shifted_field():
     shift = np.array([0, 0, 0.5])
-    points = np.concatenate([shift + radius * DIRECTIONS for radius in (0, 0.6, 3.0)])
+    points = np.concatenate([shift + radius * DIRECTIONS for radius in (0, 0.3, 3.0)])
     expected = electric_field(shapes.sphere(2.0, 1.5), points - shift, OBLIQUE)
     expected *= np.exp(1j * OBLIQUE.unit_vectors()[0] @ shift)
     found = electric_field(shapes.spheres_on_axis(2.0, 1.5, 0.5, radial_cells=32), points, OBLIQUE, 20)
-    assert np.abs(found - expected).max() < 0.01
+    assert np.abs(found - expected).max() < 0.003
 
 
 def test_the_scattered_field_of_any_tmatrix_agrees_with_treams():

@@ -14,6 +14,7 @@ from mielab.limits import MAX_KA, MIN_KA
 from mielab.particle import shapes
 from mielab.solvers.mie import layered_sphere
 from mielab.solvers.solve import solve, solve_particle
+from mielab.studies.exact_spheres import exact_spheres_on_axis
 from mielab.tmatrix.comparison import relative_error
 from mielab.tmatrix.invariants import lossless_residual
 from mielab.tmatrix.observables import averaged_cross_sections, cross_sections
@@ -136,16 +137,33 @@ def test_tolerance_is_met_and_its_estimate_is_honest(rule, blocky):
     tolerance = 0.01 if rule == "factorised" else 0.06
     solved = solve(particle.permittivity, particle.ka, rule=rule, tolerance=tolerance)
     assert solved.estimated_error <= tolerance
-    assert solved.estimated_error / 10 < relative_error(solved, reference) < 1.2 * solved.estimated_error
+    assert solved.estimated_error / 10 < relative_error(solved, reference) < solved.estimated_error
 
 
 def test_tolerance_with_the_recursion_and_with_a_gradient():
     cells = torch.tensor([[2.0]], requires_grad=True)
     solved = solve(cells, 1.0, 3, method="recursion", tolerance=1e-4)
-    assert relative_error(solved, layered_sphere(2.0, 1.0)) < solved.estimated_error * 1.2 < 1.2e-4
+    assert relative_error(solved, layered_sphere(2.0, 1.0)) < 1.05 * solved.estimated_error < 1.05e-4
     cross_sections(solved).extinction.backward()
     above, below = (cross_sections(layered_sphere(2.0 + step, 1.0)).extinction for step in (1e-6, -1e-6))
     assert cells.grad.item() == pytest.approx(float(above - below) / 2e-6, rel=1e-3)
+
+
+def test_tolerance_is_honest_where_the_error_falls_only_as_one_over_the_order():
+    dimer = ([2.35, 4 + 0.2j], [1.5, 1.0], [1.6, -1.5])
+    solved = solve_particle(shapes.spheres_on_axis(*dimer), tolerance=0.03)
+    assert relative_error(solved, exact_spheres_on_axis(*dimer, 6)) < solved.estimated_error <= 0.03
+
+
+@both_methods
+@pytest.mark.parametrize("cells", [[[1, -1.0]], [[2, -2.0, 2, -2.0]]])
+def test_permittivities_that_cancel_give_an_error_or_a_lossless_result(cells, method):
+    try:
+        solved = solve(cells, 1.0, 6, method=method)
+    except ConvergenceError as error:
+        assert "loss" in str(error)
+    else:
+        assert lossless_residual(solved) < 0.01
 
 
 def test_a_tolerance_out_of_reach_names_what_failed():
@@ -182,6 +200,7 @@ def test_a_tolerance_out_of_reach_names_what_failed():
         ({"refinement": -1}, "refinement"),
         ({"tolerance": 0}, "tolerance"),
         ({"radial_edges": [0, 0.5, 1]}, "2 edges"),
+        ({"radial_edges": "equal"}, "real numbers"),
         ({"polar_edges_rad": [0, 180]}, "3.14"),
     ],
 )

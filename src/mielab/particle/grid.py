@@ -29,7 +29,7 @@ def check_permittivity(permittivity: np.ndarray) -> None:
         if bad.any():
             cell = tuple(int(index) for index in np.argwhere(bad)[0])
             raise InputError(
-                f"The permittivity of cell {cell} is {cause}. Give a finite value other than 0; the host is 1."
+                f"The permittivity of cell {cell} is {cause}. Give a finite value, not 0; the host is 1."
             )
 
 
@@ -47,7 +47,10 @@ def cell_edges(edges: np.ndarray | None, cells: int, end: float, name: str) -> n
     """The given edges, checked to rise from 0 to `end`, or those of equal cells."""
     if edges is None:
         return np.linspace(0, end, cells + 1)
-    edges = np.array(edges, dtype=float)
+    try:
+        edges = np.array(edges, dtype=float)
+    except (TypeError, ValueError):
+        raise InputError(f"{name} is {edges!r}. Give one list of real numbers.") from None
     if edges.shape != (cells + 1,):
         raise InputError(f"{name} has the shape {edges.shape}. Give {cells + 1} edges for {cells} cells.")
     if not (np.all(np.diff(edges) > 0) and edges[0] == 0 and abs(edges[-1] - end) <= 1e-6):

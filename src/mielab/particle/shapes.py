@@ -128,7 +128,7 @@ def _materials(permittivities: ArrayLike) -> np.ndarray:
 def _lengths(values: ArrayLike, name: str) -> np.ndarray:
     lengths = _numbers(values, name, kinds="iuf").astype(float)
     if lengths.ndim != 1 or (lengths <= 0).any():
-        raise InputError(f"{name} are {values}. Give single lengths above 0, multiplied by the wavenumber.")
+        raise InputError(f"{name} are {lengths}. Give single lengths above 0, times the wavenumber.")
     return lengths
 
 

@@ -32,7 +32,7 @@ def electric_field(
     incident: PlaneWave | ArrayLike = ALONG_Z,
     n_max: int | None = None,
     *,
-    refinement: float = 1.0,
+    refinement: float = 2.0,
 ) -> np.ndarray:
     """The total field, as Cartesian components (..., 3), at Cartesian points (..., 3) anywhere.
 

@@ -66,18 +66,19 @@ def solve(
         raise InputError(f"The tolerance is {tolerance}. Give a relative error between 0 and 1.")
     edges_kr = ka * cell_edges(radial_edges, values.shape[0], 1.0, "radial_edges")
     polar_rad = cell_edges(polar_edges_rad, values.shape[1], np.pi, "polar_edges_rad")
-    if np.any(values.imag < 0):
+    has_gain, has_loss = bool(np.any(values.imag < 0)), bool(np.any(values.imag > 0))
+    if has_gain:
         warnings.warn(
-            "A negative imaginary permittivity is gain under exp(-i omega t). If loss is meant, conjugate it.",
+            "A negative imaginary permittivity is gain under exp(-i omega t). For loss, conjugate it.",
             MielabWarning,
             stacklevel=2,
         )
 
     def solve_at(order: int, refined: float) -> TMatrix:
         blocks = _METHODS[method](permittivity, edges_kr, polar_rad, order, rule, float(refined))
-        if not np.isfinite(blocks.detach().sum().item()):
+        if not _conserves_energy(blocks.detach(), has_gain, has_loss):
             raise ConvergenceError(
-                f"The solver did not converge at order {order}: the result is not finite. Metal and "
+                f"The solver did not converge at order {order}: the result does not conserve energy. Metal and "
                 "dielectric in one shell can do this. Add loss, or use rule='paper' or a higher refinement."
             )
         return TMatrix.from_blocks(blocks)
@@ -108,6 +109,14 @@ def solve_particle(
         refinement=refinement,
         tolerance=tolerance,
     )
+
+
+def _conserves_energy(blocks: torch.Tensor, has_gain: bool, has_loss: bool) -> bool:
+    """Only gain scatters more than it takes from the beam, and only loss less. Singular shells break this."""
+    scattered = torch.vdot(blocks.flatten(), blocks.flatten()).real.item()
+    created = scattered + blocks.diagonal(dim1=1, dim2=2).sum().real.item()
+    slack = 1e-12 + scattered**0.5 * (1e-2 if has_loss else 1e-6)
+    return bool(np.isfinite(scattered)) and (has_gain or created <= slack) and (has_loss or -created <= slack)
 
 
 def check_order(n_max: int) -> int:

@@ -11,6 +11,8 @@ from mielab.limits import MAX_ORDER
 from mielab.tmatrix.matrix import TMatrix
 
 _ORDER_GROWTH = 1.4
+# Against exact results, the bare estimate was up to 15 % too low on smooth surfaces.
+_SAFETY = 1.25
 _MOST_DOUBLINGS = 7
 # T is 0 without contrast, and rounding errors do not shrink with it.
 _ROUNDING = 1e-13
@@ -32,7 +34,7 @@ def solve_to_tolerance(
             higher = min(max(ceil(n_max * _ORDER_GROWTH), n_max + 2), MAX_ORDER)
             before, current = current, solve_at(higher, refinement)
             # Sharp surfaces converge as slowly as 1/n, so the rest of that series counts too.
-            order_error = _difference(before, current) * max(n_max / (higher - n_max), 1.0)
+            order_error = _SAFETY * _difference(before, current) * max(n_max / (higher - n_max), 1.0)
             n_max = higher
             if order_error + step_error <= tolerance:
                 break
