@@ -1,9 +1,13 @@
+import manifold3d
 import numpy as np
 import pytest
+import trimesh
 from scipy import ndimage
 
 from mielab.fabrication import faults
+from mielab.fabrication.part import Part
 from mielab.fabrication.process import load_process
+from mielab.fabrication.writers.stl import write_stl
 from mielab.particle.profile import Profile
 
 
@@ -64,3 +68,43 @@ def random_printable():
         return solid
 
     return build
+
+
+@pytest.fixture(scope="session")
+def as_part(as_profile, process):
+    def build(fill, process=process):
+        return Part.of(as_profile(fill, process), process, process.wavelength_nm)
+
+    return build
+
+
+@pytest.fixture(scope="session")
+def read_stl():
+    """Reads an STL with trimesh, joins equal corners, and hands it to manifold3d, which must accept it."""
+
+    def read(path):
+        corners = trimesh.load_mesh(path, process=False).triangles.reshape(-1, 3)
+        vertices, triangles = np.unique(corners + 0.0, axis=0, return_inverse=True)
+        triangles = triangles.reshape(-1, 3)
+        # manifold3d would quietly split an edge with four faces, so those are counted first.
+        edges = np.stack([triangles, np.roll(triangles, 1, axis=1)], axis=-1).reshape(-1, 2)
+        assert len(np.unique(edges @ (len(vertices), 1))) == len(edges)
+        body = manifold3d.Manifold(manifold3d.Mesh64(vertices, triangles.astype(np.uint64)))
+        assert body.status() == manifold3d.Error.NoError
+        # It splits pinched vertices too.
+        assert body.num_vert() == len(vertices)
+        return body
+
+    return read
+
+
+@pytest.fixture(scope="session")
+def through_stl(read_stl, tmp_path_factory):
+    """Saves a mesh as STL and reads it back."""
+    path = tmp_path_factory.mktemp("stl") / "mesh.stl"
+
+    def reload(mesh):
+        write_stl(path, mesh)
+        return read_stl(path)
+
+    return reload

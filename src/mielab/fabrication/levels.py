@@ -33,11 +33,12 @@ class DoseScale:
         """The real index of each level."""
         return np.linspace(self.low_index, self.high_index, self.top + 1)
 
-    def permittivities(self) -> np.ndarray:
-        """The permittivity of each level; complex only if the material absorbs."""
+    def permittivities(self, indices: np.ndarray | None = None) -> np.ndarray:
+        """The permittivity of each level, from these real indices or its own; complex only if it absorbs."""
+        indices = self.indices() if indices is None else indices
         if not self.extinction:
-            return self.indices() ** 2
-        return (self.indices() + 1j * np.linspace(0, self.extinction, self.top + 1)) ** 2
+            return indices**2
+        return (indices + 1j * np.linspace(0, self.extinction, self.top + 1)) ** 2
 
 
 def refractive_index(profile: Profile) -> np.ndarray:

@@ -1,0 +1,98 @@
+"""mielab export"""
+
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from mielab.cli.check import DesignPath, ProcessName
+from mielab.cli.common import Data, Json, Out, Overwrite, emit
+
+if TYPE_CHECKING:
+    from mielab.fabrication.sidecar import AsPrinted
+    from mielab.workflows.export import ExportResult
+
+
+def export(
+    design: DesignPath,
+    out: Out,
+    formats: Annotated[
+        list[str] | None,
+        typer.Option("--format", metavar="LIST", help="Any of stl,3mf,gds,gwl,h5. Default: all."),
+    ] = None,
+    process: ProcessName = None,
+    mesh: Annotated[str, typer.Option(metavar="KIND", help="voxel, smooth or both.")] = "voxel",
+    unit: Annotated[str, typer.Option(metavar="um|mm", help="The unit of the meshes.")] = "um",
+    laser_power: Annotated[float | None, typer.Option(metavar="PERCENT", help="Your calibration.")] = None,
+    scan_speed: Annotated[float | None, typer.Option(metavar="UM/S", help="Your calibration.")] = None,
+    plate: Annotated[bool, typer.Option("--plate", help="Also write a labelled dose test.")] = False,
+    plate_powers: Annotated[
+        str | None,
+        typer.Option(metavar="LIST", help="In percent of your power. Default: 80,90,100,110,120."),
+    ] = None,
+    plate_copies: Annotated[int | None, typer.Option(metavar="N", help="At each power. Default: 2.")] = None,
+    data: Data = None,
+    as_printed: Annotated[bool, typer.Option(help="Solve the exported voxels again.")] = True,
+    tolerances: Annotated[bool, typer.Option(help="Solve them under printing errors too.")] = True,
+    force: Annotated[bool, typer.Option("--force", help="Write in spite of the checker's errors.")] = False,
+    overwrite: Overwrite = False,
+    as_json: Json = False,
+) -> None:
+    """Write a design's printer files, and give its accuracy as printed."""
+    from mielab.fabrication.plate import PlateSettings
+    from mielab.workflows.export import export_design
+
+    powers = None if plate_powers is None else plate_powers.replace(",", " ").replace("%", " ").split()
+    wants_plate = plate or powers is not None or plate_copies is not None
+    result = export_design(
+        design,
+        out,
+        ",".join(formats) if formats else None,
+        process=process,
+        mesh=mesh,
+        unit=unit,
+        laser_power_percent=laser_power,
+        scan_speed_um_per_s=scan_speed,
+        plate=wants_plate
+        and PlateSettings().updated("The plate", powers_percent=powers, copies=plate_copies),
+        data=data,
+        as_printed=as_printed,
+        tolerances=tolerances,
+        force=force,
+        overwrite=overwrite,
+    )
+    emit(result, _describe(result), as_json)
+
+
+def _describe(result: "ExportResult") -> str:
+    geometry = result.geometry
+    size = " x ".join(f"{side:g}" for side in geometry.size_um)
+    lines = [f"{result.process['name']}: {size} um, {geometry.voxel_count:,} voxels."]
+    if geometry.filled_contacts:
+        lines.append(f"{geometry.filled_contacts:,} of them fill contacts at an edge or a corner.")
+    if result.forced:
+        lines.append("FORCED: the print will not match these files, nor reach the accuracy below.")
+    lines += [f"  {finding}" for finding in result.findings] or ["The checker found nothing."]
+    if result.as_printed:
+        lines += ["", *_figures(result.as_printed)]
+    lines += ["", f"In {result.folder}: export.json, {', '.join(file.name for file in result.files)}"]
+    return "\n".join(lines + [f"Note: {note}" for note in result.notes])
+
+
+def _figures(printed: "AsPrinted") -> list[str]:
+    state = "verified" if printed.converged else "NOT converged"
+    lines = [
+        f"On {printed.samples:,} test images of {printed.data_name}:",
+        f"  as printed    {printed.accuracy:.4f}  ({state} at order {printed.n_max})",
+        f"  as designed   {printed.design_accuracy:.4f}",
+    ]
+    if printed.control_accuracy is not None:
+        lines.append(f"  plain sphere  {printed.control_accuracy:.4f}  (the control)")
+    if printed.tolerances:
+        lines += ["", f"  {'Error':<46}Accuracy    Loss"]
+        lines += [
+            f"{'*' if row.stated else ' '} {row.quantity:<24}{row.change:<22}"
+            f"{row.accuracy:8.4f}{row.loss:8.4f}"
+            for row in printed.tolerances
+        ]
+        lines.append(f"* The stated tolerances, which cost at most {printed.worst_stated_loss:.4f}.")
+    return lines

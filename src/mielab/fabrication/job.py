@@ -1,0 +1,151 @@
+"""The set of printer files for one part: their names, and how each is written."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property, partial
+from pathlib import Path
+from typing import Literal, get_args
+
+from pydantic import Field
+
+from mielab.fabrication.meshes import Mesh, Unit, smooth_mesh, voxel_mesh
+from mielab.fabrication.part import Part
+from mielab.fabrication.plate import Plate, PlateSettings, Site
+from mielab.fabrication.scan_paths import inset_paths, raster_paths
+from mielab.fabrication.voxels import VoxelGrid, voxelise
+from mielab.fabrication.writers.gds import MAX_PORTABLE_LAYER, write_gds
+from mielab.fabrication.writers.gwl import (
+    UNSET,
+    find_interface,
+    missing_calibration,
+    write_gwl_data,
+    write_gwl_job,
+)
+from mielab.fabrication.writers.stl import write_stl
+from mielab.fabrication.writers.threemf import write_3mf
+from mielab.fabrication.writers.voxel_file import write_voxels
+from mielab.files.settings import Settings
+
+Format = Literal["stl", "3mf", "gds", "gwl", "h5"]
+Writer = Callable[[Path], None]
+
+_MESH_WRITERS = {"stl": write_stl, "3mf": write_3mf}
+_DATA = "particle_data.gwl"
+
+
+class JobSettings(Settings):
+    """Which files to write. `unit` is that of the meshes; every other file is in micrometres."""
+
+    formats: tuple[Format, ...] = Field(default=get_args(Format), min_length=1)
+    mesh: Literal["voxel", "smooth", "both"] = "voxel"
+    unit: Unit = "um"
+    plate: PlateSettings | None = None
+
+
+@dataclass(frozen=True, eq=False)
+class Job:
+    """The grid and the meshes are made when a writer first needs them, and only once."""
+
+    part: Part
+    settings: JobSettings
+
+    @cached_property
+    def grid(self) -> VoxelGrid:
+        return voxelise(self.part)
+
+    @cached_property
+    def plate(self) -> Plate | None:
+        return Plate.around(self.part, self.settings.plate) if self.settings.plate else None
+
+    @cached_property
+    def _voxel_mesh(self) -> Mesh:
+        return voxel_mesh(self.grid)
+
+    @cached_property
+    def _smooth_mesh(self) -> Mesh:
+        return smooth_mesh(self.part)
+
+    def writers(self) -> dict[str, Writer]:
+        """Each file's name, with the function that writes it to a given path."""
+        formats, unit = self.settings.formats, self.settings.unit
+        kinds = ("voxel", "smooth") if self.settings.mesh == "both" else (self.settings.mesh,)
+        writers: dict[str, Writer] = {}
+        for suffix in filter(formats.__contains__, _MESH_WRITERS):
+            for kind in kinds:
+                writers[f"particle_{kind}_{unit}.{suffix}"] = partial(self._write_mesh, suffix, kind, None)
+            for power in self.settings.plate.powers_percent if self.settings.plate else ():
+                name = f"plate_{power:03d}_{kinds[0]}_{unit}.{suffix}"
+                writers[name] = partial(self._write_mesh, suffix, kinds[0], power)
+        if "gds" in formats:
+            writers["particle.gds"] = partial(write_gds, part=self.part)
+        if "gwl" in formats:
+            writers |= self._gwl_writers()
+        if "h5" in formats:
+            writers["particle_voxels.h5"] = lambda path: write_voxels(path, self.grid, self.part)
+        return writers
+
+    def notes(self) -> list[str]:
+        """What the person at the printer must know about these files."""
+        process, formats = self.part.process, self.settings.formats
+        notes = []
+        if "gwl" in formats and (missing := missing_calibration(process)):
+            notes.append(
+                f"The GWL job cannot run yet. Replace {UNSET} in it, or set {' and '.join(missing)} in your "
+                "process file, or export with --laser-power and --scan-speed."
+            )
+        if _MESH_WRITERS.keys() & formats:
+            notes.append(
+                "A mesh is only the outline of a graded part. The formats gwl, gds and h5 hold the doses."
+                if process.dose
+                else "A mesh is the finished surface, with z = 0 on the substrate. Have the slicer allow for "
+                "the voxel, and for the depth at which it starts in the substrate."
+            )
+        if "gds" in formats and len(self.part.levels) > MAX_PORTABLE_LAYER:
+            notes.append(f"The GDSII file has layers above {MAX_PORTABLE_LAYER}, which some programs refuse.")
+        if self.plate and not ({"gwl", *_MESH_WRITERS} & set(formats)):
+            notes.append("No plate was written: it needs one of the formats gwl, stl and 3mf.")
+        if process.shrinkage_xy or process.shrinkage_z:
+            notes.append("The files are enlarged for the process's shrinkage. Do not scale them again.")
+        return notes
+
+    def _write_mesh(self, suffix: str, kind: str, power_percent: int | None, path: Path) -> None:
+        mesh = self._voxel_mesh if kind == "voxel" else self._smooth_mesh
+        if self.plate and power_percent:
+            mesh = mesh.beside(voxel_mesh(self.plate.marks(power_percent)))
+        _MESH_WRITERS[suffix](path, mesh, self.settings.unit)
+
+    def _gwl_writers(self) -> dict[str, Writer]:
+        process = self.part.process
+        job = partial(write_gwl_job, process=process)
+        writers: dict[str, Writer] = {
+            "particle_job.gwl": partial(job, statements=[find_interface(process), f"include {_DATA}"]),
+            _DATA: self._write_data,
+        }
+        if self.plate is None:
+            return writers
+        statements = []
+        before = self.plate.sites[0]
+        for site in self.plate.sites:
+            marks = f"plate_marks_{site.power_percent:03d}_{site.copy:02d}.gwl"
+            writers[marks] = partial(self._write_marks, self.plate, site)
+            statements += [
+                f"% {site.power_percent} percent of the power, copy {site.copy}",
+                f"MoveStageX {site.x_um - before.x_um:.3f}",
+                f"MoveStageY {site.y_um - before.y_um:.3f}",
+                find_interface(process),
+                # The marks get the calibrated power, so they survive where a weak copy does not.
+                *("PowerScaling 1.0", f"include {marks}"),
+                *(f"PowerScaling {site.power_percent / 100:.2f}", f"include {_DATA}", ""),
+            ]
+            before = site
+        return writers | {"plate_job.gwl": partial(job, statements=[*statements, "PowerScaling 1.0"])}
+
+    def _write_data(self, path: Path) -> None:
+        part = self.part
+        if part.process.kind == "binary":
+            write_gwl_data(path, inset_paths(part))
+        else:
+            write_gwl_data(path, raster_paths(self.grid, part.process.anchor_depth_um, part.powers_percent()))
+
+    def _write_marks(self, plate: Plate, site: Site, path: Path) -> None:
+        write_gwl_data(path, raster_paths(plate.marks_on_process_cells(site), 0, self.part.powers_percent()))

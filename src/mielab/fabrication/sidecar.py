@@ -1,0 +1,137 @@
+"""The JSON file that goes with an export: units, process, checksums, findings and as-printed figures."""
+
+import hashlib
+import json
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from pydantic import TypeAdapter, ValidationError
+
+from mielab.errors import InputError
+from mielab.fabrication.findings import Finding
+from mielab.fabrication.plate import Site
+from mielab.files.settings import explain
+from mielab.files.text import read_text
+
+SIDECAR_NAME = "export.json"
+FORMAT_NAME = "mielab-export"
+FORMAT_VERSION = 1
+
+
+@dataclass(frozen=True)
+class Tolerance:
+    """The accuracy under one error, and its `loss` from the as-printed accuracy.
+
+    A `stated` row is one that a printable design is made to withstand. The others are information.
+    """
+
+    quantity: str
+    change: str
+    stated: bool
+    accuracy: float
+    loss: float
+
+
+@dataclass(frozen=True)
+class AsPrinted:
+    """The verified accuracy of the exported voxels. The design's and the control's are on the same images."""
+
+    accuracy: float
+    samples: int
+    interval: tuple[float, float]
+    n_max: int
+    converged: bool
+    data_name: str
+    design_accuracy: float
+    control_accuracy: float | None
+    worst_stated_loss: float | None
+    tolerances: tuple[Tolerance, ...]
+
+
+@dataclass(frozen=True)
+class Geometry:
+    """The part as it is written, before it shrinks. Sizes are along x, y and z.
+
+    `focus_height_um` is where the beam's focus belongs, above the underside of the finished part.
+    GDSII layer n spans the heights n - 1 to n times `slice_um`, and datatype d has `level_indices[d]`.
+    """
+
+    size_um: tuple[float, float, float]
+    hatch_um: float
+    slice_um: float
+    focus_height_um: float
+    level_indices: tuple[float, ...]
+    voxel_count: int
+    volume_um3: float
+    filled_contacts: int
+    bodies: int
+    cavities: int
+
+
+@dataclass(frozen=True)
+class WrittenFile:
+    name: str
+    unit: str
+    size_bytes: int
+    sha256: str
+
+    @classmethod
+    def of(cls, path: Path, unit: str) -> "WrittenFile":
+        with path.open("rb") as file:
+            return cls(path.name, unit, path.stat().st_size, hashlib.file_digest(file, "sha256").hexdigest())
+
+    def is_intact_in(self, folder: Path) -> bool:
+        """Whether the folder itself still holds this very file."""
+        path = folder / self.name
+        return path.is_file() and WrittenFile.of(path, self.unit) == self
+
+
+@dataclass(frozen=True)
+class Sidecar:
+    """`forced` says that the files were written in spite of errors among the findings."""
+
+    design_fingerprint: str
+    wavelength_nm: float
+    process: dict[str, Any]
+    geometry: Geometry
+    files: tuple[WrittenFile, ...]
+    findings: tuple[Finding, ...]
+    forced: bool
+    as_printed: AsPrinted | None
+    plate: tuple[Site, ...]
+    notes: tuple[str, ...]
+
+
+def write_sidecar(path: Path, sidecar: Sidecar) -> None:
+    content = TypeAdapter(Sidecar).dump_python(sidecar, mode="json")
+    text = json.dumps({"format": FORMAT_NAME, "format_version": FORMAT_VERSION} | content, indent=2)
+    path.write_text(text + "\n", encoding="ascii", newline="\n")
+
+
+def is_sidecar(path: str | Path) -> bool:
+    """Whether a file begins as a sidecar does."""
+    if not Path(path).is_file():
+        return False
+    with Path(path).open("rb") as file:
+        return f'"{FORMAT_NAME}"'.encode() in file.read(400).replace(b"\0", b"")
+
+
+def load_sidecar(path: str | Path) -> Sidecar:
+    """Read a sidecar, or the one in an export's folder."""
+    path = Path(path, SIDECAR_NAME) if Path(path).is_dir() else Path(path)
+    try:
+        content = json.loads(read_text(path))
+    except (json.JSONDecodeError, RecursionError) as error:
+        raise InputError(f"{path} is not whole JSON ({error}). Export the design again.") from None
+    if not isinstance(content, dict) or content.get("format") != FORMAT_NAME:
+        raise InputError(f"{path} was not written by `mielab export`. Check the file name.")
+    if content.get("format_version") not in range(1, FORMAT_VERSION + 1):
+        raise InputError(
+            f"{path} has format version {content.get('format_version')!r}, but this mielab reads up to "
+            f"version {FORMAT_VERSION}. Upgrade mielab."
+        )
+    try:
+        return TypeAdapter(Sidecar).validate_python(content)
+    except ValidationError as error:
+        raise InputError(f"{path} is damaged: {explain(error)} Export the design again.") from None

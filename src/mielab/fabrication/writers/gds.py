@@ -1,0 +1,63 @@
+"""GDSII: one cell and one layer for each slice, and the dose level as the datatype."""
+
+import math
+from datetime import datetime
+from itertools import pairwise
+from pathlib import Path
+
+import gdstk
+import numpy as np
+
+from mielab.errors import InputError
+from mielab.fabrication.levels import runs
+from mielab.fabrication.meshes import circle_sides
+from mielab.fabrication.part import Part
+
+MAX_POINTS = 199
+MAX_LAYER = 32_767
+MAX_PORTABLE_LAYER = 255
+_MAX_COORDINATE_UM = (2**31 - 1) / 1000
+_FIXED_DATE = datetime(2000, 1, 1)
+
+
+def check_gds(part: Part) -> None:
+    """Refuse a part that GDSII's 16-bit layers or 32-bit coordinates cannot hold."""
+    if len(part.levels) > MAX_LAYER:
+        raise InputError(
+            f"{len(part.levels):,} slices are more than the {MAX_LAYER:,} layers of GDSII. Choose a larger "
+            "slice, or another format."
+        )
+    if part.size_um[0] / 2 > _MAX_COORDINATE_UM:
+        raise InputError("The part is too wide for GDSII on a grid of 1 nm. Choose another format.")
+
+
+def write_gds(path: Path, part: Part) -> None:
+    """Layer n holds the slice whose top lies n slices above the substrate."""
+    check_gds(part)
+    hatch_um = part.process.written_pitch_um[1]
+    library = gdstk.Library("MIELAB", unit=1e-6, precision=1e-9)
+    top = library.new_cell("PARTICLE")
+    # One set of angles serves every ring, so rings of neighbouring levels share their edges exactly.
+    arcs = _arcs(circle_sides(part.levels.shape[1]))
+    for layer, row in enumerate(part.levels, 1):
+        if not row.any():
+            continue
+        cell = library.new_cell(f"SLICE_{layer:05d}")
+        for level, inner, outer in runs(row == np.arange(1, row.max() + 1)[:, None]):
+            for arc in arcs:
+                inside = inner * arc[::-1] if inner else np.zeros((1, 2))
+                points = hatch_um * np.vstack([outer * arc, inside])
+                cell.add(gdstk.Polygon(points, layer, int(level) + 1))  # type: ignore[arg-type]
+        top.add(gdstk.Reference(cell))
+    library.write_gds(path, max_points=MAX_POINTS, timestamp=_FIXED_DATE)
+
+
+def _arcs(sides: int) -> list[np.ndarray]:
+    """The unit circle in sectors, since a GDSII polygon has no holes and few points."""
+    angles = 2 * np.pi * (np.arange(sides + 1) % sides) / sides
+    # At this radius the polygon has the area of the circle.
+    radius = math.sqrt(2 * math.pi / (sides * math.sin(2 * math.pi / sides)))
+    points = radius * np.column_stack([np.cos(angles), np.sin(angles)])
+    sectors = max(math.ceil(sides / (MAX_POINTS // 2 - 1)), 2)
+    cuts = np.arange(sectors + 1) * sides // sectors
+    return [points[start : stop + 1] for start, stop in pairwise(cuts)]

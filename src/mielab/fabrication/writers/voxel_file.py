@@ -1,0 +1,43 @@
+"""The voxel grid as HDF5."""
+
+from pathlib import Path
+
+import h5py
+
+from mielab.errors import InputError
+from mielab.fabrication.part import Part
+from mielab.fabrication.voxels import VoxelGrid
+from mielab.files.hdf5 import check_format, open_hdf5, read_array, stamp
+
+FORMAT_NAME = "mielab-voxels"
+FORMAT_VERSION = 1
+
+
+def write_voxels(path: Path, grid: VoxelGrid, part: Part) -> None:
+    slices, height, width = grid.levels.shape
+    with h5py.File(path, "w") as file:
+        stamp(file, FORMAT_NAME, FORMAT_VERSION)
+        file.attrs.update(
+            slice_um=grid.slice_um, hatch_um=grid.hatch_um, filled_contacts=grid.filled_contacts
+        )
+        levels = file.create_dataset(
+            "levels", data=grid.levels, chunks=(1, height, width), compression="gzip", compression_opts=1
+        )
+        levels.attrs["axes"] = "z y x"
+        file["z_um"] = [(index + 0.5) * grid.slice_um for index in range(slices)]
+        file["y_um"] = [(index + 0.5 - height / 2) * grid.hatch_um for index in range(height)]
+        file["x_um"] = [(index + 0.5 - width / 2) * grid.hatch_um for index in range(width)]
+        file["level_index"] = part.scale.indices()
+        if (powers_percent := part.powers_percent()) is not None:
+            file["level_power_percent"] = powers_percent
+
+
+def load_voxels(path: str | Path) -> VoxelGrid:
+    with open_hdf5(path) as file:
+        check_format(file, FORMAT_NAME, FORMAT_VERSION)
+        levels = read_array(file, "levels")
+        if levels.ndim != 3 or levels.dtype != "uint8":
+            raise InputError(f"{path} is damaged: its levels are not a grid of bytes. Export it again.")
+        attributes = file.attrs
+        pitch_um = float(attributes["slice_um"]), float(attributes["hatch_um"])
+        return VoxelGrid(levels, *pitch_um, int(attributes["filled_contacts"]))

@@ -1,0 +1,299 @@
+"""The commands check and export, on a small particle whose labels are its own predictions."""
+
+import hashlib
+import json
+import runpy
+import sys
+from dataclasses import replace
+
+import h5py
+import numpy as np
+import pytest
+from PIL import Image
+
+from mielab.data.images import Dataset, ImageSet
+from mielab.data.loading import load_dataset
+from mielab.design.design import Design
+from mielab.design.evaluation import evaluate
+from mielab.design.fingerprint import design_fingerprint
+from mielab.design.storage import load_design, save_design
+from mielab.errors import InputError
+from mielab.fabrication import as_printed
+from mielab.fabrication.process import load_process
+from mielab.fabrication.sidecar import is_sidecar, load_sidecar
+from mielab.particle.particle import Particle
+from mielab.solvers.mie import layered_sphere
+from mielab.solvers.solve import solve_particle
+from mielab.training.settings import OpticsSettings
+from mielab.workflows import export
+from mielab.workflows.export import export_design
+
+FILES_ONLY = "--no-as-printed"
+
+
+@pytest.fixture(scope="module")
+def images():
+    return load_dataset("sample").test.subset(slice(300))
+
+
+@pytest.fixture(scope="module")
+def design_of(images):
+    """Makes a design from a profile, with gains that share the images out among the detectors."""
+
+    def build(profile, process):
+        particle = profile.to_particle(process.wavelength_nm)
+        tmatrix = solve_particle(particle, 20)
+        optics = OpticsSettings(field="total").build(10, (28, 28), particle.ka)
+        optics = replace(optics, gains=1 / evaluate(tmatrix, optics, images).powers.mean(axis=0))
+        stored = process.model_dump(mode="json")
+        arguments = (process.wavelength_nm, optics, images.class_names, tmatrix, process.host_index)
+        return Design(*arguments, particle, profile, stored, data_name="MNIST (sample)")
+
+    return build
+
+
+@pytest.fixture(scope="module")
+def design(design_of, as_profile, process):
+    cup = np.ones((9, 11), dtype=bool)
+    cup[4:, :6] = False
+    return design_of(as_profile(cup), process)
+
+
+@pytest.fixture
+def design_file(design, tmp_path):
+    save_design(tmp_path / "design.h5", design)
+    return tmp_path / "design.h5"
+
+
+@pytest.fixture
+def shells_file(design, tmp_path):
+    shells = Particle(np.array([[2.35], [1.0], [2.35]]), 12.0)
+    save_design(tmp_path / "shells.h5", replace(design, particle=shells, profile=None, process=None))
+    return tmp_path / "shells.h5"
+
+
+def own_predictions(design, images, tmatrix=None):
+    labels = evaluate(tmatrix or design.tmatrix, design.optics, images).predictions
+    assert np.bincount(labels).max() < 0.5 * len(labels)
+    relabelled = ImageSet(images.images, labels, images.class_names)
+    return Dataset("own predictions", relabelled, relabelled, relabelled)
+
+
+def contents(folder):
+    return {path.name: path.read_bytes() for path in folder.iterdir()}
+
+
+def test_export_writes_every_format_and_a_true_sidecar(design_file, run_cli, read_stl, tmp_path):
+    out = tmp_path / "print"
+    result = run_cli(
+        "export", design_file, "--out", out, "--no-tolerances", "--data", "sample", "--json"
+    ).json
+    suffixes = sorted(path.suffix for path in out.iterdir())
+    assert suffixes == [".3mf", ".gds", ".gwl", ".gwl", ".h5", ".json", ".stl"]
+    sidecar = load_sidecar(out)
+    for file in sidecar.files:
+        assert file.sha256 == hashlib.sha256((out / file.name).read_bytes()).hexdigest()
+    volume_um3 = read_stl(out / "particle_voxel_um.stl").volume()
+    assert volume_um3 == pytest.approx(sidecar.geometry.voxel_count * 0.1 * 0.1 * 0.2, rel=1e-6)
+    assert (sidecar.geometry.size_um, sidecar.geometry.focus_height_um) == ((2.2, 2.2, 1.8), 0.9)
+    assert sidecar.design_fingerprint == design_fingerprint(load_design(design_file))
+    assert sidecar.as_printed.accuracy == result["as_printed"]["accuracy"]
+    assert (sidecar.as_printed.samples, sidecar.forced) == (1000, False)
+    assert load_process(sidecar.process) == load_process()
+    assert is_sidecar(out / "export.json") and not is_sidecar(design_file)
+
+
+def test_the_same_input_gives_the_same_bytes(shells_file, monkeypatch, tmp_path):
+    options = {"mesh": "both", "force": True, "as_printed": False}
+    export_design(shells_file, tmp_path / "a", **options)
+    monkeypatch.setattr("time.time", lambda: 2e9)
+    export_design(shells_file, tmp_path / "b", **options)
+    assert contents(tmp_path / "a") == contents(tmp_path / "b")
+    # These two libraries read the clock themselves, and both runs may fall in one second.
+    assert (tmp_path / "a" / "particle.gds").read_bytes()[10:12] in (b"\x07\xd0", b"\x00\x64")
+    with h5py.File(tmp_path / "a" / "particle_voxels.h5") as file:
+        assert {h5py.h5g.get_objinfo(file[name].id).mtime for name in file} == {0}
+
+
+def test_as_printed_figures_and_tolerances(design, images, tmp_path):
+    printed = export_design(design, tmp_path, "h5", data=own_predictions(design, images)).as_printed
+    assert (printed.design_accuracy, printed.converged) == (1, True)
+    assert 0.9 < printed.accuracy <= 1
+    loss = {(row.quantity, row.change): row.loss for row in printed.tolerances}
+    assert [(row.quantity, row.change) for row in printed.tolerances if row.stated] == [
+        *(
+            ("dose", "surfaces -0.1 um"),
+            ("dose", "surfaces +0.1 um"),
+            ("index", "-0.005"),
+            ("index", "+0.005"),
+        )
+    ]
+    for sign in "+-":
+        assert loss["dose", f"surfaces {sign}0.1 um"] > loss["dose", f"surfaces {sign}0.05 um"] > 0
+    assert loss["shift across the axis", "x +0.19 um"] > loss["shift across the axis", "x +0.097 um"] > 0
+    assert loss["shift along the axis", "z +0.39 um"] > 0
+    assert loss["shrinkage", "3% more"] > loss["shrinkage", "1% more"]
+    assert printed.worst_stated_loss == max(row.loss for row in printed.tolerances if row.stated)
+    assert load_sidecar(tmp_path).as_printed == printed
+
+
+def test_the_dose_row_of_a_sphere_is_a_larger_mie_sphere(design_of, as_profile, process, images, tmp_path):
+    process = process.updated(hatch_um=0.05, slice_um=0.05)
+    z_um, rho_um = np.ogrid[-0.975:1:0.05, 0.025:1:0.05]
+    design = design_of(as_profile(np.hypot(z_um, rho_um) < 1, process), process)
+    larger = layered_sphere([2.3476], [1.05 * 2 * np.pi / 1.55], 12)
+    data = own_predictions(design, images, larger)
+    rows = export_design(design, tmp_path, "h5", data=data).as_printed.tolerances
+    best = max(rows, key=lambda row: row.accuracy)
+    assert best.change == "surfaces +0.05 um"
+    assert best.accuracy > 0.95
+
+
+def test_a_graded_design_is_tested_against_power_and_blur(
+    design_of, as_profile, images, monkeypatch, tmp_path
+):
+    porous = load_process("porous-silicon")
+    design = design_of(as_profile(np.linspace(0.2, 1, 12).reshape(3, 4), porous), porous)
+    solved = []
+
+    def record(particle, n_max):
+        solved.append(particle.permittivity.max() ** 0.5 * 1.397)
+        return solve_particle(particle, n_max)
+
+    monkeypatch.setattr(as_printed, "solve_particle", record)
+    result = export_design(design, tmp_path, data=own_predictions(design, images))
+    rows = result.as_printed.tolerances
+    assert [row.change for row in rows if row.stated] == ["power -5%", "power +5%", "-0.005", "+0.005"]
+    assert result.as_printed.accuracy > 0.85
+    # Five per cent less power moves the top level from 45 to 42.75 in the table.
+    assert solved[0] < solved[1] < solved[3] and solved[3] - solved[0] > 0.01
+    assert rows[4].quantity == "voxel blur" and solved[4] < solved[0]
+    assert solved[6] - solved[5] == pytest.approx(0.01, abs=1e-3)
+    assert result.geometry.level_indices[0] == 1.397
+
+
+def test_errors_refuse_the_export_unless_it_is_forced(shells_file, run_cli, tmp_path):
+    out = tmp_path / "print"
+    refused = run_cli("export", shells_file, "--out", out)
+    assert refused.code == 2 and not out.exists()
+    assert all(words in refused.stderr for words in ("floating", "sealed-void", "Design again", "--force"))
+    forced = run_cli("export", shells_file, "--out", out, "--force", "--format", "STL", FILES_ONLY)
+    assert "FORCED" in forced.stdout
+    sidecar = load_sidecar(out)
+    assert (sidecar.forced, sidecar.geometry.bodies, sidecar.geometry.cavities) == (True, 2, 1)
+    assert "finding_sealed-void.png" in contents(out)
+
+
+def test_check_reports_places_and_draws_them(design_file, shells_file, run_cli, tmp_path):
+    assert run_cli("check", design_file, "--json").json["findings"] == []
+    result = run_cli("check", shells_file, "--out", tmp_path / "pictures", "--json")
+    report = json.loads(result.stdout)
+    assert (result.code, report["printable"]) == (1, False)
+    assert report["findings"][0]["places"] == [{"rho_um": [0, 1], "z_um": [2, 4]}]
+    assert len(report["pictures"]) == len(report["findings"])
+    pixels = np.asarray(Image.open(report["pictures"][0]).convert("RGB"))
+    assert (pixels == (0xD5, 0x5E, 0)).all(axis=-1).mean() > 0.03
+
+
+def test_another_process_resamples_the_design(design_file, run_cli):
+    result = run_cli("check", design_file, "--process", "ip-dip-25x")
+    assert result.code == 1 and "thinner than the voxel, 0.6 um wide" in result.stdout
+
+
+@pytest.mark.parametrize("command", ["check", "export"])
+def test_a_bare_tmatrix_is_refused(command, design, run_cli, tmp_path):
+    save_design(tmp_path / "operator.h5", replace(design, particle=None, profile=None, process=None))
+    result = run_cli(command, tmp_path / "operator.h5", "--out", tmp_path / "out")
+    assert result.code == 2 and "mielab design" in result.stderr
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        (("--format", "stl,gdsii"), "Did you mean 'gds'"),
+        (("--format", ","), "formats"),
+        (("--unit", "inch"), "um, mm"),
+        (("--laser-power", "120"), "laser_power_percent"),
+        (("--scan-speed", "nan"), "scan_speed_um_per_s"),
+        (("--plate-powers", "0.9,1.1"), "powers_percent"),
+        (("--plate-copies", "0"), "copies"),
+        (("--data", "nowhere"), "does not exist"),
+        (("--process", "porous-silicon"), "not at 1550 nm"),
+    ],
+)
+def test_bad_options_write_nothing(options, message, design_file, run_cli, tmp_path):
+    result = run_cli("export", design_file, "--out", tmp_path / "out", *options)
+    assert result.code == 2 and message in result.stderr
+    assert not (tmp_path / "out").exists()
+
+
+def test_a_calibration_and_a_plate_reach_the_job(design_file, run_cli, tmp_path):
+    options = ("--laser-power", 35, "--scan-speed", 8000, "--plate-powers", "95,105", "--plate-copies", 1)
+    result = run_cli(
+        "export", design_file, "--out", tmp_path, "--format", "gwl", *options, FILES_ONLY, "--json"
+    )
+    assert [site["power_percent"] for site in result.json["plate"]] == [95, 105]
+    job = (tmp_path / "plate_job.gwl").read_text()
+    assert "LaserPower 35.000" in job and "ScanSpeed 8000.000" in job and "FILL_IN" not in job
+
+
+def test_overwriting_is_asked_for_and_leaves_no_stale_file(design, tmp_path):
+    export_design(design, tmp_path, "stl,gwl", as_printed=False)
+    with pytest.raises(InputError, match="--overwrite"):
+        export_design(design, tmp_path, "gds", as_printed=False)
+    (tmp_path / "particle_job.gwl").write_text("edited by its user")
+    export_design(design, tmp_path, "gds", as_printed=False, overwrite=True)
+    assert sorted(contents(tmp_path)) == ["export.json", "particle.gds", "particle_job.gwl"]
+
+
+def test_an_interrupted_export_leaves_the_earlier_one(design, monkeypatch, tmp_path):
+    export_design(design, tmp_path, "stl", as_printed=False)
+    before = contents(tmp_path)
+
+    def interrupt(*arguments, **options):
+        raise KeyboardInterrupt
+
+    monkeypatch.setattr(export, "solve_as_printed", interrupt)
+    with pytest.raises(KeyboardInterrupt):
+        export_design(design, tmp_path, "stl", unit="mm", data="sample", overwrite=True)
+    assert contents(tmp_path) == before
+
+
+def test_without_its_images_a_design_is_exported_and_the_gap_is_stated(design, tmp_path):
+    result = export_design(replace(design, class_names="abcdefghij", data_name="letters"), tmp_path, "stl")
+    assert result.as_printed is None
+    assert "NOT known" in result.notes[-1] and "--data" in result.notes[-1]
+
+
+@pytest.mark.parametrize(
+    ("change", "message"),
+    [
+        (lambda text: text[:200], "not whole JSON"),
+        (lambda text: "[]", "not written by"),
+        (lambda text: text.replace('"format_version": 1', '"format_version": 2'), "Upgrade"),
+        (lambda text: text.replace('"geometry"', '"shape"'), "damaged"),
+    ],
+)
+def test_a_damaged_sidecar_is_named(change, message, design, tmp_path):
+    export_design(design, tmp_path, "h5", as_printed=False)
+    path = tmp_path / "export.json"
+    path.write_text(change(path.read_text()))
+    with pytest.raises(InputError, match=message):
+        load_sidecar(path)
+
+
+def run_script(path, monkeypatch, *arguments):
+    monkeypatch.setattr(sys, "argv", [str(path), "--quick", *map(str, arguments)])
+    runpy.run_path(str(path), run_name="__main__")
+
+
+def test_the_design_to_printer_script(design_file, repository, monkeypatch, tmp_path):
+    script = repository / "fabrication" / "design_to_printer.py"
+    run_script(script, monkeypatch, design_file, "--out", tmp_path / "print")
+    assert len(load_sidecar(tmp_path / "print").plate) == 2
+
+
+def test_the_benchmark_script(repository, monkeypatch, tmp_path):
+    run_script(repository / "simulations" / "benchmarks" / "export.py", monkeypatch, "--out", tmp_path)
+    (table,) = json.loads((tmp_path / "export.json").read_text())["tables"]
+    assert {row[1].split(",")[0] for row in table["rows"]} == {"mielab", "trimesh"}
