@@ -78,7 +78,7 @@ def solve(
         blocks = _METHODS[method](permittivity, edges_kr, polar_rad, order, rule, float(refined))
         if not _conserves_energy(blocks.detach(), has_gain, has_loss):
             raise ConvergenceError(
-                f"The solver did not converge at order {order}: the result does not conserve energy. Metal and "
+                f"The solver did not converge at order {order}: T does not conserve energy. Metal and "
                 "dielectric in one shell can do this. Add loss, or use rule='paper' or a higher refinement."
             )
         return TMatrix.from_blocks(blocks)
