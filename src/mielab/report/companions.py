@@ -4,11 +4,12 @@ import os
 from collections.abc import Iterator
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any
 
 from mielab.design.design import Design
+from mielab.design.fingerprint import design_fingerprint
 from mielab.errors import InputError
 from mielab.fabrication.sidecar import SIDECAR_NAME, Sidecar, load_sidecar
+from mielab.lab.run_file import Run, RunReader, is_run_file, load_run
 
 MAX_DEPTH = 2
 MAX_FOLDERS = 200
@@ -20,27 +21,22 @@ class Companions:
     """Files by their path from the design's folder. `left_out` says why others are not shown."""
 
     exports: dict[str, Sidecar] = field(default_factory=dict)
-    runs: dict[str, Any] = field(default_factory=dict)
+    runs: dict[str, Run] = field(default_factory=dict)
     left_out: list[str] = field(default_factory=list)
 
 
 def find_companions(design: Design, folder: Path) -> Companions:
     found = Companions()
+    fingerprint = design_fingerprint(design)
     for path in _candidates(folder):
-        from mielab.lab.fingerprint import design_fingerprint
-        from mielab.lab.run_file import is_run_file, load_run
-
-        fingerprint = design_fingerprint(design)
         name = path.relative_to(folder).as_posix()
         try:
             if path.name == SIDECAR_NAME:
                 sidecar = load_sidecar(path)
                 if sidecar.design_fingerprint == fingerprint:
                     found.exports[name] = sidecar
-            elif is_run_file(path):
-                run = load_run(path)
-                if run.header.design_fingerprint == fingerprint:
-                    found.runs[name] = run
+            elif is_run_file(path) and RunReader(path).header.design_fingerprint == fingerprint:
+                found.runs[name] = load_run(path)
         except (InputError, OSError):
             found.left_out.append(f"{name} cannot be read; `mielab inspect` says why.")
     for files in (found.exports, found.runs):

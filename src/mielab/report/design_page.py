@@ -3,6 +3,8 @@
 from dataclasses import dataclass
 from math import pi
 
+import numpy as np
+
 from mielab.design.design import Design
 from mielab.design.figures import Figures
 from mielab.errors import InputError
@@ -71,7 +73,7 @@ def design_page(
         examples=examples,
         explorer=explore(design, examples, gallery),
         solid=solid and vars(solid),
-        faint_share=FAINT_SHARE,
+        faint_share=FAINT_SHARE if body and len(np.unique(body.permittivity)) > 2 else None,
         invariants=invariants(design.tmatrix) if inspected and body is None else None,
         printings=_printings(design, companions, gallery),
         runs=runs,

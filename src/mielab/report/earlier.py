@@ -1,6 +1,6 @@
 """What a report says of itself in its last line, so that writing it again loses nothing.
 
-The line holds a checksum, which tells an untouched report from one that somebody has edited, the names of
+The line holds a checksum, which tells an untouched report from one that somebody has edited, those of
 its figure files, and the images that it shows, which may no longer be at hand.
 """
 
@@ -8,6 +8,7 @@ import base64
 import hashlib
 import json
 import re
+from collections.abc import Mapping
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -15,7 +16,7 @@ import numpy as np
 
 from mielab.data.images import ImageSet
 from mielab.report.explorer import Examples
-from mielab.report.rendering import Page, as_base64
+from mielab.report.rendering import as_base64
 
 FORMAT_VERSION = 1
 _MAX_BYTES = 256 * 2**20
@@ -26,11 +27,17 @@ _WHITE = 2**16 - 1
 
 @dataclass(frozen=True)
 class Earlier:
-    file_names: tuple[str, ...]
+    """`files` holds the checksum of each figure file, by name."""
+
+    files: Mapping[str, str]
     examples: Examples | None
 
 
-def sealed(page: Page, examples: Examples | None) -> str:
+def checksum(content: bytes) -> str:
+    return hashlib.sha256(content).hexdigest()
+
+
+def sealed(html: str, files: Mapping[str, str], examples: Examples | None) -> str:
     """The page with its last line."""
     stored = examples and {
         "pixels": as_base64((examples.images.images * _WHITE).round().astype("<u2").tobytes()),
@@ -40,9 +47,9 @@ def sealed(page: Page, examples: Examples | None) -> str:
         "data_name": examples.data_name,
         "indices": examples.indices,
     }
-    content = as_base64(json.dumps({"files": list(page.files), "examples": stored}).encode())
-    text = f"{page.html}\n<!-- mielab-report {FORMAT_VERSION} {content} "
-    return f"{text}{hashlib.sha256(text.encode()).hexdigest()} -->\n"
+    content = as_base64(json.dumps({"files": files, "examples": stored}).encode())
+    text = f"{html}\n<!-- mielab-report {FORMAT_VERSION} {content} "
+    return f"{text}{checksum(text.encode())} -->\n"
 
 
 def read_earlier(path: Path) -> Earlier | None:
@@ -53,7 +60,7 @@ def read_earlier(path: Path) -> Earlier | None:
     line = _LAST_LINE.fullmatch(text, text.rfind(b"\n", 0, -1) + 1)
     if not line or line[1] != b"%d" % FORMAT_VERSION:
         return None
-    if hashlib.sha256(text[: line.start(3)]).hexdigest().encode() != line[3]:
+    if checksum(text[: line.start(3)]).encode() != line[3]:
         return None
     try:
         content = json.loads(base64.b64decode(line[2]))
@@ -63,6 +70,7 @@ def read_earlier(path: Path) -> Earlier | None:
             images = (pixels / _WHITE).astype(np.float32), np.array(stored["labels"], np.int64)
             image_set = ImageSet(*images, tuple(stored["class_names"]))
             examples = Examples(image_set, stored["data_name"], tuple(stored["indices"]))
-        return Earlier(tuple(filter(_FIGURE_NAME.fullmatch, content["files"])), examples)
+        names = filter(_FIGURE_NAME.fullmatch, content["files"])
+        return Earlier({name: content["files"][name] for name in names}, examples)
     except (ValueError, LookupError, TypeError):
         return None

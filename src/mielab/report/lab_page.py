@@ -6,12 +6,12 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from mielab.files.toml import format_toml
+from mielab.lab.run_file import Run
 from mielab.report.rendering import Gallery, Page, render
 from mielab.report.result_plots import draw_confusion, mark_accuracy_axis
 from mielab.report.scores import chance_score, run_scores
 from mielab.report.style import GREY, ORANGE
 
-Run = Any
 _MAX_POINTS = 5_000
 _STRETCHES = 20
 _MIN_STRETCH = 25

@@ -49,8 +49,6 @@ class Gallery:
     def add(self, name: str, figure: Figure, *, on_page: bool = True) -> None:
         for kind in ["png", "pdf"] * self.with_files + ["svg"] * on_page:
             content = figure_bytes(figure, kind)
-            # Laying a figure out takes longer than drawing it, and once is enough.
-            figure.set_layout_engine(None)
             if kind == "svg":
                 self.pictures[name] = data_address(content, "image/svg+xml")
             else:
@@ -70,8 +68,6 @@ def render(template: str, gallery: Gallery, **values: Any) -> Page:
         loader=jinja2.PackageLoader("mielab.report", "page"),
         autoescape=True,
         undefined=jinja2.StrictUndefined,
-        trim_blocks=True,
-        lstrip_blocks=True,
     )
     environment.filters.update(
         accuracy=accuracy, percent=percent, number=number, cell=cell, signed=signed, argument=shlex.quote
@@ -101,13 +97,13 @@ def signed(change: float) -> str:
 
 
 def percent(share: float, digits: int = 2) -> str:
-    return f"{number(100 * share, digits)}\N{NO-BREAK SPACE}%"
+    return number(100 * share, digits) + "\N{NO-BREAK SPACE}%" * isfinite(share)
 
 
 def number(value: float, digits: int = 3) -> str:
     """Rounded to significant digits, with a power of ten where it is very large or small."""
     if not isfinite(value):
-        return "not finite"
+        return "undefined"
     mantissa, exponent = f"{value:.{digits - 1}e}".split("e")
     if -4 < int(exponent) < 6:
         text = f"{float(f'{mantissa}e{exponent}'):,g}"

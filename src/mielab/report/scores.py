@@ -1,14 +1,12 @@
 """Every accuracy of a report, each with how it was found and on which images, and what to be wary of."""
 
 from dataclasses import dataclass
-from typing import Any
 
 from mielab.design.design import Design
 from mielab.design.figures import Figures
 from mielab.fabrication.sidecar import AsPrinted
+from mielab.lab.run_file import Run
 from mielab.report.companions import Companions
-
-Run = Any
 
 
 @dataclass(frozen=True)
@@ -45,14 +43,13 @@ def run_scores(run: Run, file_name: str) -> list[Score]:
     if header.control:
         method = f"The particle is out of the focus, so this should be near chance. {method}"
     images = _images(summary.samples, header.data_name)
-    name = "Measured, no particle" if header.control else "Measured"
+    name = "No particle" if header.control else "Measured"
+    name += " (simulated)" if header.simulated else ""
     remark = f"{bench}, {summary.samples:,} images{state}"
-    expected = "The design with its particle in place, on a perfect bench."
+    expected = f"{'With no particle' if header.control else 'The design'}, on a perfect bench."
     return [
         Score(name, summary.accuracy, method, images, summary.interval, remark, main=not header.control),
-        Score(
-            "Expected", summary.expected_accuracy, expected, images, remark="the design, on the same images"
-        ),
+        Score("Expected", summary.expected_accuracy, expected, images, remark="perfect bench, same images"),
     ]
 
 

@@ -34,7 +34,6 @@ class Solid:
     distances: str
     levels: str
     palette: str
-    top_cells: float
     bottom_cells: float
     bar_cells: float
     bar_label: str
@@ -52,13 +51,14 @@ def solid_of(section: Section, *, on_substrate: bool) -> Solid | None:
     rows, columns = levels.shape
     height, middle = section.top - section.bottom, (section.top + section.bottom) / 2
     slab = 0.06 * max(section.width, height / 2) * on_substrate
-    radius = 1.04 * (np.hypot(section.width + slab, height / 2 + slab) if on_substrate else section.width)
+    slab_radius = min(levels[0].astype(bool).mean() + 0.3, 1.1) * section.width
+    radius = max(_reach(levels > 0, section), np.hypot(slab_radius, height / 2 + slab) * on_substrate) * 1.04
     places = radius * ((np.arange(2 * RINGS * _FINE) + 0.5) / (RINGS * _FINE) - 1)
     rho, z = np.meshgrid(places[RINGS * _FINE :], middle + places)
     row = np.floor((z - section.bottom) / height * rows).astype(int)
     column = np.floor((1 + rho / section.width) / 2 * columns).astype(int)
     fine = np.pad(levels, (0, 1))[row.clip(-1, rows), column.clip(max=columns)]
-    filled = (fine > 0) | ((z < section.bottom) & (z > section.bottom - slab) & (rho < section.width + slab))
+    filled = (fine > 0) | ((z < section.bottom) & (z > section.bottom - slab) & (rho < slab_radius))
     if not filled.any():
         return None
 
@@ -75,11 +75,19 @@ def solid_of(section: Section, *, on_substrate: bool) -> Solid | None:
         # A ray stops just outside the surface, so the host takes the colour of the nearest material.
         levels=as_base64(fine[tuple(nearest)][cells].tobytes()),
         palette=as_base64((255 * palette).round().astype(np.uint8).tobytes()),
-        top_cells=float(height / 2 / radius * RINGS),
         bottom_cells=float(-(height / 2 + slab) / radius * RINGS),
         bar_cells=float(bar / radius * RINGS),
         bar_label=f"{bar:g} {section.unit}",
     )
+
+
+def _reach(filled: np.ndarray, section: Section) -> float:
+    """How far the farthest corner of a filled pixel is from the middle of the section."""
+    z, x = (
+        size * (np.abs(np.arange(count) + 0.5 - count / 2) + 0.5) / count
+        for size, count in zip((section.top - section.bottom, 2 * section.width), filled.shape, strict=True)
+    )
+    return float(np.hypot(z[:, None], x)[filled].max())
 
 
 def _round_length(longest: float) -> float:

@@ -19,6 +19,7 @@ from matplotlib.cm import ScalarMappable
 from matplotlib.colorbar import Colorbar
 from matplotlib.colors import LinearSegmentedColormap
 from matplotlib.figure import Figure
+from matplotlib.transforms import Bbox
 
 from mielab.files.safe import atomic_path, refuse_existing
 
@@ -35,7 +36,7 @@ COLOURS = (BLUE, RED, GREEN, ORANGE, "#cc79a7", "#56b4e9", INK)
 POWER_MAP = "inferno"
 PHASE_MAP = "twilight"
 AMOUNT_MAP = LinearSegmentedColormap.from_list("amount", ["#ffffff", "#9ecae1", BLUE, "#08306b"])
-MATERIAL_MAP = LinearSegmentedColormap.from_list("material", ["#ffffff", "#f6dfa8", "#dd9f3a", "#96560f"])
+MATERIAL_MAP = LinearSegmentedColormap.from_list("material", ["#ffffff", "#f8e6b4", "#ecb74e", "#cf7a10"])
 
 _SETTINGS: dict[Any, Any] = {
     "font.size": 9,
@@ -96,9 +97,15 @@ def literal(text: str, longest: int = 60) -> str:
 
 
 def figure_bytes(figure: Figure, kind: str) -> bytes:
-    """The figure as "png", "pdf" or "svg". The same figure always gives the same bytes."""
+    """The figure as "png", "pdf" or "svg". It holds no date, so equal figures give equal bytes."""
+    if figure.get_layout_engine() is not None:
+        # Laying a figure out takes longer than drawing it, so it is done once for all kinds.
+        figure.draw_without_rendering()
+        figure.set_layout_engine(None)
+    # The layout can push the labels of a square picture over the edge, which then makes room for them.
+    canvas = Bbox.union([figure.bbox_inches, figure.get_tightbbox().padded(0.03)])
     stream = io.BytesIO()
-    figure.savefig(stream, format=kind, metadata=_NO_STAMPS[kind])
+    figure.savefig(stream, format=kind, metadata=_NO_STAMPS[kind], bbox_inches=canvas)
     return stream.getvalue()
 
 

@@ -4,16 +4,19 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Literal
 
+import h5py
+
 from mielab.data.images import Dataset
 from mielab.data.loading import load_for_design
 from mielab.design.design import Design
 from mielab.design.storage import load_design
 from mielab.errors import InputError
 from mielab.files.safe import atomic_path, refuse_existing, require_file, write_text
+from mielab.lab.run_file import is_run_file, load_run
 from mielab.progress import notice
 from mielab.report.companions import find_companions
 from mielab.report.design_page import design_page
-from mielab.report.earlier import Earlier, read_earlier, sealed
+from mielab.report.earlier import Earlier, checksum, read_earlier, sealed
 from mielab.report.explorer import Examples, choose_examples
 from mielab.report.lab_page import lab_page
 from mielab.report.rendering import Page
@@ -52,24 +55,26 @@ def write_report(
     source, kind = _identify(Path(path))
     target = _target(source, out)
     earlier = read_earlier(target)
-    overwrite = overwrite or (out is None and earlier is not None)
-    refuse_existing(target, overwrite)
+    replace = overwrite or (out is None and earlier is not None)
+    refuse_existing(target, replace)
     examples, included = None, []
     if kind == "design":
         design = load_design(source)
-        examples = _examples(design, data, read_earlier(_target(source, None)))
+        examples = _examples(design, data, read_earlier(_target(source, None)) if out else earlier)
         companions = find_companions(design, source.parent)
         included = [source.parent / name for name in (*companions.exports, *companions.runs)]
         page = design_page(design, source.name, examples, companions, figures)
     elif kind == "sweep":
         page = sweep_page(load_sweep(source), source.name)
     else:
-        from mielab.lab.run_file import load_run
-
         page = lab_page(load_run(source), source.name, figures)
-    files = _write_figures(page, target.with_name(f"{target.stem}-figures"), earlier, overwrite)
-    write_text(target, sealed(page, examples), overwrite)
-    return Report(target, kind, files, tuple(included))
+    folder = target.with_name(f"{target.stem}-figures")
+    checksums = _untouched_figures(folder, earlier)
+    if figures or overwrite:
+        _write_figures(page, folder, checksums, overwrite)
+        checksums = {name: checksum(content) for name, content in page.files.items()}
+    write_text(target, sealed(page.html, checksums, examples), replace)
+    return Report(target, kind, tuple(folder / name for name in page.files), tuple(included))
 
 
 def _identify(path: Path) -> tuple[Path, Kind]:
@@ -83,9 +88,14 @@ def _identify(path: Path) -> tuple[Path, Kind]:
         path = found[0]
     if require_file(path).name == MANIFEST:
         return path, "sweep"
-    if path.suffix.lower() in (".h5", ".hdf5"):
+    if is_run_file(path) or path.suffix.lower() == ".jsonl":
+        return path, "run"
+    if path.suffix.lower() == ".h5" or h5py.is_hdf5(path):
         return path, "design"
-    return path, "run"
+    raise InputError(
+        f"{path} is not a design, a sweep or a lab run. Name one of those; an export is shown in the report "
+        "of its design."
+    )
 
 
 def _target(source: Path, out: str | Path | None) -> Path:
@@ -121,13 +131,20 @@ def _examples(design: Design, data: str | Path | Dataset | None, earlier: Earlie
     return choose_examples(data.test.with_classes(design.class_names), data.name)
 
 
-def _write_figures(page: Page, folder: Path, earlier: Earlier | None, overwrite: bool) -> tuple[Path, ...]:
-    paths = {folder / name: content for name, content in page.files.items()}
-    refuse_existing(paths, overwrite)
-    for path, content in paths.items():
-        with atomic_path(path, overwrite) as temporary:
+def _untouched_figures(folder: Path, earlier: Earlier | None) -> dict[str, str]:
+    """The checksums of the earlier report's figure files that are still as it wrote them."""
+    return {
+        name: written
+        for name, written in (earlier.files.items() if earlier else ())
+        if (folder / name).is_file() and checksum((folder / name).read_bytes()) == written
+    }
+
+
+def _write_figures(page: Page, folder: Path, untouched: dict[str, str], overwrite: bool) -> None:
+    refuse_existing([folder / name for name in page.files if name not in untouched], overwrite)
+    for name, content in page.files.items():
+        with atomic_path(folder / name, overwrite=True) as temporary:
             temporary.write_bytes(content)
     # A figure of the replaced page must not pass for one of this page.
-    for name in set(earlier.file_names if earlier else ()) - set(page.files):
-        (folder / name).unlink(missing_ok=True)
-    return tuple(paths)
+    for name in untouched.keys() - page.files.keys():
+        (folder / name).unlink()

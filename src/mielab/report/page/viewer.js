@@ -2,6 +2,7 @@
 // The particle in 3D. Rays are traced through the table of distances that solid.py describes, on a plain
 // canvas, so the view needs no graphics card and prints as it stands. Lengths are in the table's cells.
 function startViewer(viewer) {
+  const CREAM = [255, 246, 222];
   const solid = JSON.parse(viewer.querySelector("script").textContent);
   const bytes = (text) => Uint8Array.from(atob(text), (letter) => letter.charCodeAt(0));
   const distances = Float32Array.from(new Int16Array(bytes(solid.distances).buffer), (d) => d / solid.steps);
@@ -44,15 +45,19 @@ function startViewer(viewer) {
   function paint(pixels, at, x, y, z, lamp) {
     const [nx, ny, nz] = normalAt(x, y, z);
     const lit = Math.max(nx * lamp[0] + ny * lamp[1] + nz * lamp[2], 0);
-    let brightness = 0.92 + 0.12 * lit;
-    // Cut faces stay bright, so that their colours read against the colour bar. Hollows are darkened.
+    // Cut faces keep the colours of the colour bar. The true surface is paler, and darkened in hollows.
+    let brightness = 0.9 + 0.14 * lit;
+    let paleness = 0;
     if (inWedge(x, y) < toBody(x, y, z)) {
       const room = (step) => clamp(toSurface(x + step * nx, y + step * ny, z + step * nz) / step, 0, 1);
-      brightness = (0.5 + 0.45 * lit) * (0.6 + 0.2 * room(3) + 0.2 * room(9));
+      brightness = (0.68 + 0.36 * lit) * (0.72 + 0.14 * room(3) + 0.14 * room(9));
+      paleness = 0.5;
     }
     const column = Math.min(Math.sqrt(x * x + y * y) | 0, rings - 1);
     const colour = 3 * levels[clamp((z + rings) | 0, 0, 2 * rings - 1) * rings + column];
-    for (let part = 0; part < 3; part++) pixels[at + part] = brightness * palette[colour + part];
+    for (let part = 0; part < 3; part++) {
+      pixels[at + part] = brightness * ((1 - paleness) * palette[colour + part] + paleness * CREAM[part]);
+    }
     pixels[at + 3] = 255;
   }
 

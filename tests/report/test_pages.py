@@ -1,0 +1,148 @@
+"""What the pages say, read from their HTML."""
+
+import re
+from dataclasses import replace
+from html.parser import HTMLParser
+
+import matplotlib
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from PIL import Image
+
+from mielab.design.evaluation import evaluate
+from mielab.optics.detectors import Detectors
+from mielab.optics.layouts import cones, spiral
+from mielab.particle.particle import Particle
+from mielab.particle.profile import Profile
+from mielab.report.companions import Companions
+from mielab.report.explorer import MAX_BARS, choose_examples, explore
+from mielab.report.rendering import Gallery, number
+from mielab.report.scores import design_cautions, design_scores
+from mielab.report.style import figure_bytes, literal, new_figure, styled
+from mielab.tmatrix.matrix import TMatrix
+from mielab.workflows.report import write_report
+
+
+def text_of(report):
+    parts, parser = [], HTMLParser()
+    parser.handle_data = lambda data: parser.cdata_elem or parts.append(data)
+    parser.feed(report.path.read_text(encoding="utf-8"))
+    return " ".join(" ".join(parts).split())
+
+
+def test_a_printable_design_shows_every_figure_and_saves_each_as_png_and_pdf(printable, dataset, saved):
+    with matplotlib.rc_context({"text.usetex": True}):
+        report = write_report(saved(printable), data=dataset)
+    text = text_of(report)
+    assert re.search(r"Verified accuracy 0\.811 order 25, 40 test images Plain-sphere control 0\.702", text)
+    assert re.search(r"As trained At order 16, .*? Not a figure to quote\. 0\.853", text)
+    for statement in (
+        "0.803 \N{EN DASH} 0.819 40 of <b>pictures</b>",
+        "25 0.8110 1.2 %",
+        "is 12 %, or 190 nm",
+        "Warning: mid-air",
+        "none comes from a real bench",
+        "mielab export design.h5",
+        printable.command,
+        'field = "<i>"',
+    ):
+        assert statement in text
+    names = {"particle", "slices", "confusion", "photons", "convergence", "bandwidth", "loss", "light-path"}
+    assert {path.stem for path in report.figures} == names | {"finding-mid-air"}
+    for path in report.figures:
+        if path.suffix == ".png":
+            assert np.asarray(Image.open(path).convert("L")).std() > 5
+        else:
+            assert path.read_bytes().startswith(b"%PDF") and b"/Type3" not in path.read_bytes()
+    assert len(report.figures) == 2 * (len(names) + 1)
+
+
+@pytest.mark.parametrize(
+    ("changes", "name", "caution"),
+    [
+        ({}, "Verified accuracy", None),
+        ({"converged": False}, "Accuracy, not verified", "had not converged by order 25"),
+        ({"converged": None}, "Accuracy, not verified", "was not solved again"),
+        ({"control_accuracy": None}, "Verified accuracy", "no plain-sphere control"),
+        ({"control_accuracy": 0.805}, "Verified accuracy", "A plain sphere does as well"),
+    ],
+)
+def test_an_accuracy_is_called_what_it_is(printable, changes, name, caution):
+    design = replace(printable, figures=replace(printable.figures, **changes))
+    assert design_scores(design, Companions())[0].name == name
+    cautions = design_cautions(design, Companions())
+    assert [caution in text for text in cautions] == [True] if caution else not cautions
+
+
+GRADED = Profile(np.linspace(2.0, 2.6, 12).reshape(3, 4), 2.0, 0.1, 0.2, -0.3)
+BLANK = TMatrix.from_blocks(np.zeros((5, 4, 4)), 1550.0)
+
+
+@pytest.mark.parametrize(
+    ("changes", "statements"),
+    [
+        (
+            {"detectors": Detectors(*cones(8, 0.2, 3.0), "anywhere", paired=True), "gains": np.arange(8.0)},
+            ["8 cones", "owed to the detector gains and paired detectors", "dense, order 3", "Reciprocity"],
+        ),
+        (
+            {
+                "detectors": Detectors(*spiral(4), "backward", "total", 6.0),
+                "particle": Particle(np.array([[3 + 1j, -2.0]]), 2.0),
+                "figures": None,
+            },
+            ["Total field at kr = 6, backward", "carries no accuracy", "mielab check design.h5"],
+        ),
+        (
+            {"profile": GRADED, "process": {"hatch_um": -1}, "tmatrix": BLANK, "figures": None},
+            ["The checker cannot run", "The detectors receive 0 % of the light"],
+        ),
+    ],
+    ids=["dense operator", "free particle", "graded profile"],
+)
+def test_other_kinds_of_design(make_design, dataset, saved, changes, statements):
+    text = text_of(write_report(saved(make_design(**changes)), data=dataset, figures=False))
+    assert [statement for statement in statements if statement not in text] == []
+
+
+def test_without_images_a_blank_one_is_shown_with_the_remedy(make_design, saved, capsys):
+    text = text_of(write_report(saved(make_design(figures=None), "my design.h5"), figures=False))
+    assert "mielab report 'my design.h5' --data PATH" in text
+    assert "Test image" not in text
+    assert "shows no test images" in capsys.readouterr().err
+
+
+def test_examples_are_the_first_of_each_class_and_read_as_the_design_reads_them(make_design, make_dataset):
+    dataset = make_dataset([f"class {index}" for index in range(18)], 60)
+    design = make_design(dataset=dataset, gains=np.linspace(1, 3, 18))
+    examples = choose_examples(dataset.test, dataset.name)
+    labels = dataset.test.labels.tolist()
+    assert list(examples.indices[:18]) == [labels.index(label) for label in range(18)]
+    truth = evaluate(design.tmatrix, design.optics, dataset.test)
+    for path in explore(design, examples, Gallery(False)).paths:
+        bars = {bar.name: bar for bar in path.bars}
+        assert len(bars) == MAX_BARS
+        assert path.prediction == f"class {truth.predictions[path.index]}"
+        assert bars[path.prediction].wins and bars[path.prediction].length == pytest.approx(1)
+        label = labels[path.index]
+        assert bars[path.label].score == pytest.approx(truth.powers[path.index, label] * (1 + 2 * label / 17))
+
+
+@settings(max_examples=25)
+@given(st.text(st.sampled_from("$\\{}^_a\n\x00\ud800<&"), max_size=12))
+def test_any_name_can_be_a_label(name):
+    with styled():
+        figure = new_figure(1, 1)
+        figure.text(0, 0, "[" + literal(name, 8))
+        assert b">[" in figure_bytes(figure, "svg")
+
+
+@pytest.mark.parametrize(
+    ("value", "text"),
+    [(0, "0"), (17783, "17,800"), (999_999, "1 x 10⁶"), (-1.234e-5, "-1.23 x 10⁻⁵"), (np.nan, "undefined")],
+)
+def test_numbers(value, text):
+    typeset = str.maketrans(" x-", "\N{NO-BREAK SPACE}\N{MULTIPLICATION SIGN}\N{MINUS SIGN}")
+    assert number(value) == text.translate(typeset)

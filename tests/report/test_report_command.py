@@ -1,0 +1,88 @@
+"""`mielab report`: where it writes, what it replaces, and what it refuses."""
+
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+from mielab.report.earlier import read_earlier
+from mielab.workflows.report import write_report
+
+
+@pytest.fixture
+def design_path(make_design, saved):
+    return saved(make_design(figures=None))
+
+
+def test_a_report_is_refreshed_in_place_and_keeps_images_that_are_no_longer_at_hand(
+    design_path, dataset, run_cli
+):
+    first = write_report(design_path, data=dataset, figures=False)
+    before = read_earlier(first.path).examples
+    result = run_cli("report", design_path.parent, "--no-figures", "--json").json
+    assert result == {
+        "path": str(design_path.with_name("report.html")),
+        "kind": "design",
+        "figures": [],
+        "included": [],
+    }
+    after = read_earlier(first.path).examples
+    assert after.indices == before.indices
+    assert np.abs(after.images.images - dataset.test.images[list(after.indices)]).max() < 1e-5
+
+
+def test_the_same_input_gives_the_same_page(make_design, saved, dataset, tmp_path):
+    path = saved(make_design())
+    first, second = (
+        write_report(path, tmp_path / name, data=dataset, figures=False).path for name in ("a", "b.html")
+    )
+    assert first == tmp_path / "a" / "report.html"
+    assert first.read_bytes() == second.read_bytes()
+    assert str(tmp_path) not in first.read_text(encoding="utf-8")
+
+
+def test_an_edited_page_is_replaced_only_when_asked(design_path, run_cli):
+    page = write_report(design_path, figures=False).path
+    edited = page.read_bytes().replace(b"<main>", b"<main>My notes")
+    page.write_bytes(edited)
+    refused = run_cli("report", design_path)
+    assert (refused.code, page.read_bytes()) == (2, edited)
+    assert "--overwrite" in refused.stderr
+    assert run_cli("report", design_path, "--overwrite", "--no-figures").code == 0
+    assert b"My notes" not in page.read_bytes()
+    assert run_cli("report", design_path, "--out", page).code == 2
+
+
+def test_edited_figures_are_kept_and_stale_ones_go(design_path, run_cli):
+    picture, drawing = map(Path, run_cli("report", design_path, "--json").json["figures"])
+    drawing.write_bytes(b"retouched")
+    assert run_cli("report", design_path, "--no-figures").code == 0
+    assert picture.exists()
+    refused = run_cli("report", design_path)
+    assert refused.code == 2 and drawing.name in refused.stderr
+    assert run_cli("report", design_path, "--no-figures", "--overwrite").code == 0
+    assert not picture.exists() and drawing.read_bytes() == b"retouched"
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        (["missing.h5"], "does not exist"),
+        (["empty"], "holds none of"),
+        (["notes.txt"], "not a design, a sweep or a lab run"),
+        (["cut.h5"], "cut off"),
+        (["run.jsonl"], "run.jsonl"),
+        (["design.h5", "--data", "nowhere"], "does not exist"),
+        (["design.h5", "--out", "design.h5", "--overwrite"], "is an HTML page"),
+    ],
+)
+def test_bad_input_is_named_and_nothing_is_written(design_path, run_cli, monkeypatch, arguments, message):
+    monkeypatch.chdir(design_path.parent)
+    Path("empty").mkdir()
+    Path("notes.txt").write_text("notes")
+    Path("run.jsonl").write_text("{}\n")
+    Path("cut.h5").write_bytes(design_path.read_bytes()[:2000])
+    before = sorted(Path().rglob("*"))
+    result = run_cli("report", *arguments)
+    assert result.code == 2 and message in result.stderr
+    assert sorted(Path().rglob("*")) == before
