@@ -27,6 +27,22 @@ def emit(result: Any, text: str, as_json: bool) -> None:
     print(json.dumps(plain(result), indent=2, allow_nan=False) if as_json else printable(text), flush=True)
 
 
+def format_columns(columns: dict[str, list[Any]]) -> str:
+    """Lay out equally long lists as a table under their names."""
+    cells = [[name, *map(format_value, values)] for name, values in columns.items()]
+    aligned = [[cell.rjust(max(map(len, column))) for cell in column] for column in cells]
+    return "\n".join("  ".join(row) for row in zip(*aligned, strict=True))
+
+
+def format_value(value: Any) -> str:
+    """One of JSON's values, for people."""
+    if isinstance(value, list):
+        return ", ".join(map(format_value, value))
+    if isinstance(value, bool):
+        return "yes" if value else "no"
+    return "-" if value is None else f"{value:.6g}" if isinstance(value, float) else str(value)
+
+
 def printable(text: str) -> str:
     """Spell out control characters, so that a name in a file cannot steer the terminal."""
     return "".join(c if c.isprintable() or c in "\n\t" else ascii(c)[1:-1] for c in text)

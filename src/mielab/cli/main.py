@@ -12,6 +12,7 @@ from typing import Annotated, Any
 
 import typer
 
+from mielab import __version__
 from mielab.cli.common import printable
 from mielab.errors import InputError, MielabError, MielabWarning
 from mielab.progress import notice
@@ -70,9 +71,7 @@ def build_app(only: str | None = None) -> typer.Typer:
 
 def _print_version(wanted: bool) -> None:
     if wanted:
-        from importlib import metadata
-
-        print(f"mielab {metadata.version('mielab')}")
+        print(f"mielab {__version__}")
         raise typer.Exit
 
 

@@ -11,6 +11,7 @@ import h5py
 import numpy as np
 
 from mielab.errors import InputError, MielabError
+from mielab.files.heap_trial import strings_are_readable
 from mielab.files.safe import check_size, require_file
 
 SIGNATURE = b"\x89HDF\r\n\x1a\n"
@@ -23,6 +24,10 @@ def open_hdf5(path: str | Path) -> Iterator[h5py.File]:
     """Open a file for reading. Inside the block, a missing or damaged member becomes an InputError."""
     path = require_file(path)
     with _open(path) as file:
+        if not strings_are_readable(path):
+            raise InputError(
+                f"{path} is damaged: parts of it cannot be read. Copy it again, or write it again."
+            )
         try:
             _refuse_other_files(file, path)
             yield file
@@ -103,9 +108,10 @@ def as_text(value: Any) -> str:
 
 def stamp(file: h5py.File, format_name: str, version: int) -> None:
     """Mark a new file with its format, the version of that format and the release that wrote it."""
-    file.attrs["format"] = format_name
+    # Strings of fixed length stay out of the heap, which has no checksum.
+    file.attrs["format"] = np.bytes_(format_name)
     file.attrs["format_version"] = version
-    file.attrs["mielab_version"] = metadata.version("mielab")
+    file.attrs["mielab_version"] = np.bytes_(metadata.version("mielab"))
 
 
 def format_of(file: h5py.File) -> str | None:

@@ -103,6 +103,12 @@ def explain(error: ValidationError) -> str:
     return "\n  ".join(dict.fromkeys(sentences))
 
 
+def section_model(annotation: Any) -> type[Settings] | None:
+    """The model of a field that is a section, an optional one or a list of them."""
+    kinds = _leaves(annotation)
+    return next((kind for kind in kinds if isinstance(kind, type) and issubclass(kind, Settings)), None)
+
+
 def _check_version(version: Any, source: str) -> None:
     if not isinstance(version, int) or isinstance(version, bool) or version < 1:
         raise InputError(f"{source}: format_version must be a whole number, such as {FORMAT_VERSION}.")
@@ -131,9 +137,9 @@ def _match_field(model: type[Settings], key: str, value: Any) -> tuple[str, Any]
 
 def _section_of(model: type[Settings], key: str) -> str | None:
     for name, field in model.model_fields.items():
-        for kind in _leaves(field.annotation):
-            if isinstance(kind, type) and issubclass(kind, Settings) and key in kind.model_fields:
-                return f"It belongs in the section [{name}]."
+        section = section_model(field.annotation)
+        if section and key in {*section.model_fields, *(split_unit(one)[0] for one in section.model_fields)}:
+            return f"It belongs in the section [{name}]."
     return None
 
 

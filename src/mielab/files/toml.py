@@ -62,7 +62,7 @@ def format_value(value: Any) -> str:
     """Write one value as TOML."""
     if isinstance(value, Mapping):
         pairs = (f"{_key(key)} = {format_value(item)}" for key, item in value.items() if item is not None)
-        return "{ " + ", ".join(pairs) + " }"
+        return "{" + ", ".join(pairs) + "}"
     if isinstance(value, list | tuple):
         return "[" + ", ".join(map(format_value, value)) + "]"
     if isinstance(value, float):

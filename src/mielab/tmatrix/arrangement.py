@@ -14,6 +14,7 @@ from mielab.waves.modes import mode_count
 # Yields (first row, rows), so that a large matrix need never be in memory at once.
 Bands = Callable[[], Iterator[tuple[int, np.ndarray]]]
 _SMALL_ORDER = 15
+_LARGEST_ENTRY = 1e50
 
 
 @dataclass(frozen=True, eq=False)
@@ -83,10 +84,9 @@ def arrange(bands: Bands, rows: ModeList, columns: ModeList, n_max: int, source:
     entries = _as_blocks(bands, rows, columns, n_max)
     if entries is None:
         entries = _as_dense(bands, rows, columns, n_max, source)
-    if not np.isfinite(entries).all():
-        raise InputError(
-            f"{source} holds NaN or infinite entries, so its computation failed. Compute it again."
-        )
+    parts = entries.view(float)
+    if not -_LARGEST_ENTRY < parts.min() <= parts.max() < _LARGEST_ENTRY:
+        raise InputError(f"{source} holds NaN, infinite or absurdly large entries. Compute or copy it again.")
     for modes, along_last_axis in ((rows, entries.swapaxes(-1, -2)), (columns, entries)):
         if modes.is_helicity:
             positive, negative = along_last_axis[..., 0::2], along_last_axis[..., 1::2]

@@ -1,0 +1,91 @@
+"""`mielab solve`."""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from mielab.cli.common import Json, Out, Overwrite, Resume, emit, format_columns, plain
+from mielab.errors import InputError
+
+
+def solve(
+    particle: Annotated[
+        Path, typer.Argument(metavar="PARTICLE", help="A design, a TOML shape, or a map as NPY or CSV.")
+    ],
+    out: Out,
+    wavelength: Annotated[
+        str | None,
+        typer.Option(metavar="LENGTH", help="Such as 633nm, or FIRST:LAST:COUNT such as 400nm:800nm:21."),
+    ] = None,
+    ka: Annotated[
+        float | None, typer.Option(metavar="X", help="A map's size at the first wavelength.")
+    ] = None,
+    radius: Annotated[
+        str | None, typer.Option(metavar="LENGTH", help="Instead of --ka: such as 2um.")
+    ] = None,
+    host_index: Annotated[float | None, typer.Option(metavar="N", help="Of the medium. Default: 1.")] = None,
+    n_max: Annotated[int | None, typer.Option(metavar="N", help="The highest multipole order.")] = None,
+    tolerance: Annotated[
+        float | None, typer.Option(metavar="X", help="Raise the order until the relative error is below X.")
+    ] = None,
+    rule: Annotated[str | None, typer.Option(metavar="NAME", help="factorised, blended or paper.")] = None,
+    method: Annotated[str | None, typer.Option(metavar="NAME", help="propagator or recursion.")] = None,
+    resume: Resume = False,
+    overwrite: Overwrite = False,
+    as_json: Json = False,
+) -> None:
+    """Solve a particle and write its T-matrix as tmat.h5."""
+    wavelengths_nm, count = (None, None) if wavelength is None else _wavelength_range(wavelength)
+    radius_nm = None if radius is None else _length_nm(radius, "--radius", None)
+
+    from mielab.workflows.solve import solve_to_file
+
+    result = solve_to_file(
+        particle,
+        out,
+        wavelength_nm=wavelengths_nm,
+        wavelength_count=count,
+        ka=ka,
+        radius_nm=radius_nm,
+        host_index=host_index,
+        n_max=n_max,
+        tolerance=tolerance,
+        rule=rule,
+        method=method,
+        resume=resume,
+        overwrite=overwrite,
+    )
+    lines = [format_columns({key: value for key, value in plain(result).items() if isinstance(value, list)})]
+    if result.estimated_error is not None:
+        lines.append(f"The estimated relative error of T is {result.estimated_error:.1e}.")
+    elif result.method not in ("mie", "stored"):
+        lines.append("The error at this order was not estimated; --tolerance 0.01 does that.")
+    lines.append(f"Wrote {result.path}, of order {result.n_max}.")
+    emit(result, "\n".join(lines), as_json)
+
+
+def _wavelength_range(text: str) -> tuple[list[float], int | None]:
+    *ends, count = text.split(":")
+    if not ends:
+        return [_length_nm(text, "--wavelength", "nm")], None
+    if len(ends) != 2 or not count.strip().isdecimal():
+        raise InputError(f"--wavelength {text} is no range. Write FIRST:LAST:COUNT, such as 400nm:800nm:21.")
+    # In 1.5:1.6um:11 the one unit serves both ends.
+    unit = next((unit for end in ends if (unit := end.strip().lstrip("0123456789.,+-eE "))), "nm")
+    with_units = [end + unit if end.strip()[-1:].isdigit() else end for end in ends]
+    return [_length_nm(end, "--wavelength", None) for end in with_units], int(count)
+
+
+def _length_nm(text: str, flag: str, bare_unit: str | None) -> float:
+    from mielab.files.lengths import convert_length
+
+    try:
+        length_nm = convert_length(text, bare_unit, "nm")
+    except InputError:
+        length_nm = None
+    if not isinstance(length_nm, float):
+        raise InputError(
+            f"{flag} {text} is not a length. Give a number with its unit, such as 633nm or 1.55um."
+        )
+    return length_nm

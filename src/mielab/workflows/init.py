@@ -1,0 +1,104 @@
+"""Commented starting files for every kind of settings."""
+
+import importlib
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+from mielab.errors import InputError
+from mielab.files.safe import refuse_existing, write_text
+from mielab.files.settings import Settings, plain_key, suggest
+from mielab.files.starter import commented_toml
+
+
+@dataclass(frozen=True)
+class Starter:
+    """`model` is named rather than imported, since most of them take seconds to load with torch."""
+
+    model: str
+    purpose: str
+    command: str
+    example: Mapping[str, Any] = field(default_factory=dict)
+
+    def load_model(self) -> type[Settings]:
+        module, _, name = self.model.rpartition(".")
+        return getattr(importlib.import_module(f"mielab.{module}"), name)
+
+
+@dataclass(frozen=True)
+class StartingFile:
+    kind: str
+    path: Path
+    command: str
+
+
+STARTERS = {
+    "train": Starter(
+        "training.operator_settings.OperatorSettings",
+        "A T-matrix to train. As it stands this is the paper's case.",
+        "mielab train {} --out run",
+    ),
+    "design": Starter(
+        "training.particle_settings.DesignSettings", "A particle to design.", "mielab design {} --out run"
+    ),
+    "study": Starter(
+        "studies.study.Study",
+        "A sweep over settings and seeds.",
+        "mielab sweep {} --out sweep",
+        {
+            "title": "Accuracy against order",
+            "seeds": [0, 1],
+            "settings": {"training": {"steps": 300}},
+            "grid": {"n_max": [4, 7, 10]},
+        },
+    ),
+    "particle": Starter(
+        "particle.particle_file.ParticleSettings",
+        "A particle to solve. Lengths take any unit: radius_um = 0.2, or radius = '200 nm'.",
+        "mielab solve {} --out particle.tmat.h5",
+        {"shape": "spheroid", "wavelength_nm": 633, "index": 1.5, "radius_nm": 200, "polar_radius_nm": 300},
+    ),
+    "process": Starter(
+        "fabrication.process.Process",
+        "A printing process. The defaults are typical of IP-Dip under a 63x objective; measure your own.",
+        "mielab export design.h5 --process {} --out print",
+        {"name": "my-printer"},
+    ),
+    "bench": Starter(
+        "lab.bench_file.BenchSettings",
+        "A bench. It is simulated until you enter the addresses and delete the [simulation] sections.",
+        "mielab lab check --bench {}",
+        {
+            "wavelength_nm": 1550,
+            "slm": {"driver": "monitor", "width_px": 512, "height_px": 512, "pupil_radius_px": 200},
+            "detectors": {"driver": "keysight-daq", "channels": list(range(101, 111))},
+            "simulation": {},
+        },
+    ),
+}
+
+
+def write_starting_files(
+    kinds: Sequence[str] = (), out: str | Path = ".", *, overwrite: bool = False
+) -> tuple[StartingFile, ...]:
+    """Write KIND.toml into `out` for each kind, by default all. For one kind, `out` may name the file."""
+    for kind in kinds:
+        if plain_key(kind) not in STARTERS:
+            raise InputError(f"There is no starting file for {kind!r}. {suggest(kind, STARTERS)}")
+    chosen = list(dict.fromkeys(map(plain_key, kinds or STARTERS)))
+    out = Path(out)
+    names_a_file = out.suffix.lower() == ".toml"
+    if names_a_file and len(chosen) > 1:
+        raise InputError(
+            f"{out} can hold one kind of settings. Name one of {', '.join(STARTERS)}, or a folder."
+        )
+    paths = {kind: out if names_a_file else out / f"{kind}.toml" for kind in chosen}
+    refuse_existing(paths.values(), overwrite)
+    for kind, path in paths.items():
+        starter = STARTERS[kind]
+        introduction = f"{starter.purpose} Use: {starter.command.format(path.name)}"
+        write_text(path, commented_toml(starter.load_model(), starter.example, introduction), overwrite)
+    return tuple(
+        StartingFile(kind, path, STARTERS[kind].command.format(path)) for kind, path in paths.items()
+    )
