@@ -1,0 +1,101 @@
+"""From the wanted phase to the integer levels of an SLM: warp, correction, wrap and look-up in one pass."""
+
+from collections.abc import Sequence
+
+import numba
+import numpy as np
+
+from mielab.errors import InputError
+from mielab.instruments.panel import Panel, pupil_angles
+from mielab.instruments.zernike import zernike_sum
+from mielab.optics.pupil import pixel_of
+
+# The pattern goes on a little past the rim, so that a slightly misplaced pupil meets no blank pixels.
+REACH = 1.06
+# A phase is kept as 16 bits of a turn, so that integer overflow does the wrapping.
+_CODES = 2**16
+_TABLE_SHIFT = 3
+
+
+class FrameMaker:
+    """Prepared for one panel, lens and image size. `aberration_rad` holds Zernike terms to be cancelled."""
+
+    def __init__(
+        self,
+        panel: Panel,
+        numerical_aperture: float,
+        image_shape: tuple[int, int],
+        aberration_rad: Sequence[float] = (),
+    ) -> None:
+        self.panel, self.image_shape = panel, image_shape
+        x, y = np.meshgrid(*panel.pupil.coordinates(panel.shape))
+        lit = np.hypot(x, y) <= REACH
+        x, y = x[lit], y[lit]
+        angles_rad = pupil_angles(x, y, numerical_aperture)
+        self._pixels = pixel_of(*angles_rad, numerical_aperture, image_shape).astype(np.uint32)
+        correction_rad = -zernike_sum(aberration_rad, x, y)
+        if panel.wavefront_rad is not None:
+            correction_rad += panel.sign * panel.wavefront_rad[lit]
+        self._correction = _codes(correction_rad)
+        self._spans = np.stack([lit.argmax(axis=1), lit.sum(axis=1)], axis=1)
+        table_size = _CODES >> _TABLE_SHIFT
+        self._table = panel.levels_for(2 * np.pi * (np.arange(table_size) + 0.5) / table_size)
+
+    def frame(self, phase_rad: np.ndarray) -> np.ndarray:
+        """A new array of levels (height, width) that gives the beam this phase, one value per image pixel."""
+        phase_rad = np.asarray(phase_rad)
+        if phase_rad.shape != self.image_shape or phase_rad.dtype.kind not in "fiu":
+            raise InputError(f"Give the phase as {self.image_shape} real numbers, not {phase_rad.shape}.")
+        if not np.isfinite(phase_rad).all():
+            raise InputError(
+                "The phase holds NaN or infinity, which no SLM can show. Check the image and mask."
+            )
+        frame = self.panel.blank()
+        _fill(frame, self._spans, _codes(phase_rad).ravel(), self._pixels, self._correction, self._table)
+        return frame
+
+
+def _codes(phase_rad: np.ndarray) -> np.ndarray:
+    return (np.rint(phase_rad / (2 * np.pi) % 1 * _CODES).astype(np.int64) % _CODES).astype(np.uint16)
+
+
+@numba.njit(cache=True, nogil=True)
+def _fill(
+    frame: np.ndarray,
+    spans: np.ndarray,
+    codes: np.ndarray,
+    pixels: np.ndarray,
+    correction: np.ndarray,
+    table: np.ndarray,
+) -> None:
+    done = 0
+    for row in range(len(spans)):
+        start, count = spans[row]
+        levels, shown, added = frame[row, start : start + count], pixels[done:], correction[done:]
+        for column in range(count):
+            levels[column] = table[np.uint16(codes[shown[column]] + added[column]) >> _TABLE_SHIFT]
+        done += count
+
+
+def santec_planes(levels: np.ndarray) -> np.ndarray:
+    """Red, green and blue (3, height, width) that carry 10-bit levels in Santec's 60 Hz video mode."""
+    planes = np.empty((3, *levels.shape), np.uint8)
+    _pack_santec(levels.ravel(), *planes.reshape(3, -1))
+    return planes
+
+
+@numba.njit(cache=True, nogil=True)
+def _pack_santec(levels: np.ndarray, red: np.ndarray, green: np.ndarray, blue: np.ndarray) -> None:
+    for index in range(len(levels)):
+        level = levels[index]
+        red[index], green[index], blue[index] = (level >> 2) & 0xE0, (level << 1) & 0xE0, (level << 4) & 0xF0
+
+
+def check_levels(levels: np.ndarray, shape: tuple[int, int], bits: int) -> None:
+    """Refuse what a vendor's library would crop or wrap without a word."""
+    dtype = np.dtype(np.uint8 if bits == 8 else np.uint16)
+    if levels.shape != shape or levels.dtype != dtype or (bits > 8 and levels.max() >= 2**bits):
+        raise InputError(
+            f"The SLM takes {shape} levels of type {dtype} below {2**bits}, not {levels.shape} of type "
+            f"{levels.dtype}. Make frames with FrameMaker."
+        )

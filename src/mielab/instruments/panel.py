@@ -1,0 +1,148 @@
+"""What is known of an SLM's panel: where the pupil lies, the phase of each level, and its flatness."""
+
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+from PIL import Image
+
+from mielab.errors import InputError
+from mielab.files.safe import require_file
+from mielab.files.tables import parse_table, read_table
+from mielab.files.text import read_text
+from mielab.instruments.settings import SlmSettings
+
+_LEAST_RANGE_RAD = 0.9 * np.pi
+_MOST_RANGE_RAD = 16 * np.pi
+
+
+@dataclass(frozen=True)
+class PupilImage:
+    """Where a pupil lies on a grid of pixels. In the pupil x points right, y points up and the rim is at 1."""
+
+    centre_px: tuple[float, float]
+    radius_px: float
+    flip_x: bool = False
+    flip_y: bool = False
+
+    @property
+    def steps_px(self) -> np.ndarray:
+        """Columns per unit of x, and rows per unit of y."""
+        return self.radius_px * np.array([-1 if self.flip_x else 1, 1 if self.flip_y else -1])
+
+    def coordinates(self, shape: tuple[int, ...]) -> tuple[np.ndarray, np.ndarray]:
+        """The x of each column and the y of each row."""
+        (column, row), (step_x, step_y) = self.centre_px, self.steps_px
+        return (np.arange(shape[1]) - column) / step_x, (np.arange(shape[0]) - row) / step_y
+
+    def moved(self, offset: np.ndarray, scale: float) -> "PupilImage":
+        """The pupil whose centre lies at (x, y) = `offset` in this one, and is `scale` times as large."""
+        column, row = self.centre_px + self.steps_px * offset
+        return PupilImage(
+            (float(column), float(row)), float(self.radius_px * scale), self.flip_x, self.flip_y
+        )
+
+
+@dataclass(frozen=True, eq=False)
+class Panel:
+    """Level l multiplies the light by exp(i response_rad[l]).
+
+    `wavefront_rad` (height, width) is the vendor's correction. It counts in the direction of rising levels.
+    """
+
+    shape: tuple[int, int]
+    pupil: PupilImage
+    response_rad: np.ndarray
+    wavefront_rad: np.ndarray | None = None
+
+    @classmethod
+    def from_settings(cls, settings: SlmSettings) -> "Panel":
+        count = settings.level_count
+        if settings.lookup_table:
+            response_rad = read_lookup_table(settings.lookup_table, count)
+        else:
+            response_rad = 2 * np.pi * np.arange(count) / (settings.level_for_2pi or count)
+        if not _LEAST_RANGE_RAD <= response_rad[-1] <= _MOST_RANGE_RAD:
+            raise InputError(
+                f"The SLM's levels would span {response_rad[-1]:.3g} rad. Check level_for_2pi, or that the "
+                "lookup table is in radians or names its unit (phase_deg, phase_pi, phase_waves)."
+            )
+        wavefront_rad = None
+        if settings.wavefront_file:
+            counts = read_wavefront(settings.wavefront_file, settings.shape)
+            wavefront_rad = 2 * np.pi * counts / (settings.wavefront_counts_per_2pi or count)
+        pupil = PupilImage(settings.centre_px, settings.pupil_radius_px, settings.flip_x, settings.flip_y)
+        return cls(settings.shape, pupil, settings.sign * response_rad, wavefront_rad)
+
+    @property
+    def sign(self) -> int:
+        return 1 if self.response_rad[-1] > self.response_rad[0] else -1
+
+    @property
+    def dtype(self) -> type[np.unsignedinteger]:
+        return np.uint8 if len(self.response_rad) <= 256 else np.uint16
+
+    def blank(self) -> np.ndarray:
+        return np.zeros(self.shape, self.dtype)
+
+    def levels_for(self, phase_rad: np.ndarray) -> np.ndarray:
+        """The level nearest to each phase modulo 2 pi, among those within one turn of level 0."""
+        rising_rad = np.maximum.accumulate(self.sign * (self.response_rad - self.response_rad[0]))
+        turn_rad = np.append(rising_rad[rising_rad < 2 * np.pi - 1e-9], 2 * np.pi)
+        nearest = np.searchsorted((turn_rad[1:] + turn_rad[:-1]) / 2, self.sign * phase_rad % (2 * np.pi))
+        return (nearest % (len(turn_rad) - 1)).astype(self.dtype)
+
+
+def pupil_angles(x: np.ndarray, y: np.ndarray, numerical_aperture: float) -> tuple[np.ndarray, np.ndarray]:
+    """Theta and phi into which an objective sends a pupil point: its radius goes as sin(theta), up to the rim."""
+    return np.arcsin(numerical_aperture * np.minimum(np.hypot(x, y), 1 - 1e-12)), np.arctan2(y, x)
+
+
+def read_lookup_table(path: str | Path, level_count: int) -> np.ndarray:
+    """The size of the phase at every level, from measurements at some of them."""
+    table = read_table(path, columns=2)
+    levels, phase = table.column("level", "grey", "gray", position=0), table.column("phase", position=1)
+    for unit, radians in (
+        ("deg", np.pi / 180),
+        ("degrees", np.pi / 180),
+        ("pi", np.pi),
+        ("waves", 2 * np.pi),
+    ):
+        if table.find(f"phase {unit}") is not None:
+            phase = phase * radians
+    order = np.argsort(levels)
+    levels, phase = levels[order], phase[order] - phase[order[0]]
+    if len(levels) < 2 or levels[0] != 0 or levels[-1] >= level_count or np.any(np.diff(levels) == 0):
+        raise InputError(f"{path} must list each level once, starting at 0 and staying below {level_count}.")
+    phase = phase * np.sign(phase[-1])
+    # Small reversals are measuring noise; a large one is a wrapped phase.
+    reversal = np.maximum.accumulate(phase) - phase
+    if reversal.max() > 0.05 * phase.max():
+        raise InputError(f"{path}: the phase turns back at level {levels[reversal.argmax()]:g}. Unwrap it.")
+    return np.interp(np.arange(level_count), levels, phase)
+
+
+def read_wavefront(path: str | Path, shape: tuple[int, int]) -> np.ndarray:
+    """The counts in a vendor's correction file: a grey image, or a table with or without Santec's margins."""
+    path = require_file(path)
+    if path.suffix.lower() in (".csv", ".txt"):
+        text = read_text(path)
+        has_margins = "Y/X" in text[:200].upper()
+        counts = parse_table(text.replace("Y/X", "0", 1).replace("y/x", "0", 1), str(path)).values
+        counts = counts[1:, 1:] if has_margins else counts
+    else:
+        try:
+            with Image.open(path) as image:
+                counts = np.array(
+                    image if image.mode in ("L", "I", "I;16") else image.convert("L"), dtype=float
+                )
+        except (OSError, ValueError, Image.DecompressionBombError) as error:
+            raise InputError(
+                f"{path} cannot be read as an image ({error}). Give a BMP, PNG or CSV file."
+            ) from None
+    if counts.shape != shape:
+        raise InputError(
+            f"{path} has {counts.shape[1]} x {counts.shape[0]} values, but the panel has {shape[1]} x "
+            f"{shape[0]} pixels. Give this unit's own correction file."
+        )
+    return counts

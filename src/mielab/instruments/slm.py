@@ -1,0 +1,141 @@
+"""SLMs through slmsuite, as a monitor or by a vendor's SDK. They are given finished integer levels."""
+
+import ctypes
+import sys
+import time
+from collections.abc import Sequence
+from contextlib import suppress
+from typing import Any
+
+import numpy as np
+
+from mielab.errors import InputError
+from mielab.instruments.frames import check_levels, santec_planes
+from mielab.instruments.settings import SlmSettings
+from mielab.instruments.slmsuite_devices import device_errors, slmsuite_class
+
+VENDORS = {
+    "holoeye": "slms.holoeye.Holoeye",
+    "santec": "slms.santec.Santec",
+    "hamamatsu": "slms.hamamatsu.Hamamatsu",
+    "meadowlark": "slms.meadowlark.Meadowlark",
+}
+_ADDRESS_KEYWORDS = {"holoeye": "preselect", "hamamatsu": "serial_number"}
+_PER_MONITOR_DPI_AWARE = 2
+_SM_REMOTESESSION = 0x1000
+
+# slmsuite lists a display as: number, (x, y, width, height), is the main one, is in use, identifier.
+Screen = tuple[int, tuple[int, int, int, int], bool, bool, str]
+
+
+class SlmsuiteDisplay:
+    """A subclass makes slmsuite's object in `connect`."""
+
+    def __init__(self, settings: SlmSettings, wavelength_nm: float) -> None:
+        self.settings, self.wavelength_nm = settings, wavelength_nm
+        self.device: Any = None
+
+    def connect(self) -> tuple[Any, str]:
+        """Return the device and its identity."""
+        raise NotImplementedError
+
+    def encode(self, levels: np.ndarray) -> np.ndarray:
+        """What is handed to the device for these levels."""
+        return np.ascontiguousarray(levels)
+
+    def open(self) -> str:
+        with device_errors("SLM"):
+            self.device, identity = self.connect()
+        return identity
+
+    def close(self) -> None:
+        device, self.device = self.device, None
+        if device is not None:
+            with suppress(Exception):
+                device.close()
+
+    def show(self, levels: np.ndarray, settle_s: float) -> None:
+        check_levels(levels, self.settings.shape, self.settings.bits)
+        with device_errors("SLM"):
+            # set_phase would first turn the levels back into phases, which takes longer than all the rest.
+            self.device._set_phase_hw(self.encode(levels))
+        time.sleep(settle_s)
+
+
+class VendorSlm(SlmsuiteDisplay):
+    """Holoeye, Santec, Hamamatsu or Meadowlark through the vendor's SDK."""
+
+    def connect(self) -> tuple[Any, str]:
+        settings = self.settings
+        keywords = {"wav_um": self.wavelength_nm / 1000} | settings.options
+        if settings.driver == "meadowlark" and "lut_path" not in keywords:
+            raise InputError(
+                "Without this unit's .lut file slmsuite guesses one. Name it as lut_path in [slm.options]."
+            )
+        if settings.address:
+            if settings.driver not in _ADDRESS_KEYWORDS:
+                raise InputError(f"A {settings.driver} SLM has no address. Set slm_number in [slm.options].")
+            keywords[_ADDRESS_KEYWORDS[settings.driver]] = settings.address
+        self.device = device = slmsuite_class(VENDORS[settings.driver])(**keywords)
+        if (tuple(device.shape), device.bitdepth) != (settings.shape, settings.bits):
+            raise InputError(
+                f"The SLM has {device.shape[1]} x {device.shape[0]} pixels of {device.bitdepth} bits. Correct "
+                "width_px, height_px and bits in the bench file."
+            )
+        return device, f"{settings.driver} {device.name}"
+
+
+class MonitorSlm(SlmsuiteDisplay):
+    """Any SLM that the computer sees as a display. Its `address` is the display's identifier."""
+
+    def __init__(self, settings: SlmSettings, wavelength_nm: float) -> None:
+        if settings.bits > 8 and settings.packing == "grey":
+            raise InputError(
+                "A grey image carries 8 bits. Set packing = 'santec', or use the vendor's driver."
+            )
+        super().__init__(settings, wavelength_nm)
+
+    def connect(self) -> tuple[Any, str]:
+        if sys.platform == "win32":
+            prepare_windows(ctypes.windll)
+        mirrored = slmsuite_class("slms.screenmirrored.ScreenMirrored")
+        number, _, _, _, identifier = choose_screen(mirrored.info(verbose=False), self.settings)
+        device = mirrored(number, wav_um=self.wavelength_nm / 1000, **self.settings.options)
+        return device, f"display {identifier}"
+
+    def encode(self, levels: np.ndarray) -> np.ndarray:
+        unused_columns = (self.settings.raster_width_px or levels.shape[1]) - levels.shape[1]
+        if unused_columns:
+            levels = np.pad(levels, ((0, 0), (0, unused_columns)))
+        return santec_planes(levels) if self.settings.packing == "santec" else levels
+
+
+def prepare_windows(libraries: Any) -> None:
+    """Stop Windows from scaling the window, and refuse a session whose displays are not the real ones."""
+    libraries.shcore.SetProcessDpiAwareness(_PER_MONITOR_DPI_AWARE)
+    if libraries.user32.GetSystemMetrics(_SM_REMOTESESSION):
+        raise InputError(
+            "Remote Desktop hides the SLM's display. Work at the computer itself, or through VNC."
+        )
+
+
+def choose_screen(screens: Sequence[Screen], settings: SlmSettings) -> Screen:
+    """Find the display by its identifier and check its size. Numbers change, and nothing is guessed."""
+    listing = "; ".join(f"{s[4]!r} ({s[1][2]} x {s[1][3]}{', main' if s[2] else ''})" for s in screens)
+    matches = [screen for screen in screens if screen[4] == settings.address]
+    if not matches:
+        raise InputError(
+            f"No display is called {settings.address!r}. Set the SLM's address to one of: {listing}."
+        )
+    _, place, is_main, _, _ = matches[0]
+    if sum(screen[1][:2] == place[:2] for screen in screens) > 1:
+        raise InputError("The SLM's display mirrors another one. Extend the desktop onto it instead.")
+    if is_main and not settings.allow_main_display:
+        raise InputError(f"{settings.address!r} is the main display. Choose the SLM's from: {listing}.")
+    raster = (settings.raster_width_px or settings.width_px, settings.height_px)
+    if tuple(place[2:]) != raster:
+        raise InputError(
+            f"The SLM's display has {place[2]} x {place[3]} pixels, not {raster[0]} x {raster[1]}. Set it to "
+            "its native resolution, unrotated and at 100 % scaling."
+        )
+    return matches[0]

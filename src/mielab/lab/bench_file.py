@@ -1,0 +1,166 @@
+"""The bench file, and the presets that stand in for one."""
+
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any, Self
+
+from pydantic import Field, model_validator
+
+from mielab.errors import InputError
+from mielab.files.settings import parse_settings, plain_key, suggest
+from mielab.files.toml import read_toml
+from mielab.instruments.settings import Instruments
+from mielab.simulator.settings import SimulationSettings
+
+PRESETS: dict[str, dict[str, Any]] = {
+    "simulated": {"simulation": {"error_scale": 0.01, "errors": {"printing": 0.0}}},
+    "simulated-raw": {"simulation": {}},
+    "simulated-ideal": {"simulation": {"error_scale": 0.0, "noise": 0.0}},
+    "simulated-camera": {
+        "simulation": {},
+        "camera": {
+            "driver": "loopback",
+            "exposure_s": 0.01,
+            "pupil_centre_px": [63.5, 59.5],
+            "pupil_radius_px": 48,
+        },
+    },
+}
+_WAVELENGTH_TOLERANCE = 1e-3
+_CHANNELS_PER_CARD = 20
+# How an instrument is reached, and which faults a simulation injects, change no reading.
+_NOT_OPTICAL = {
+    *("name", "calibration", "address", "timeout_s", "visa_library", "baud_rate"),
+    *("fault_rate", "faults", "wrong_instrument"),
+}
+
+
+class BenchSettings(Instruments):
+    """With [simulation], every instrument is simulated, and sections that are left out take a default."""
+
+    name: str = Field("", description="How results name this bench. Default: the file's name.")
+    wavelength_nm: float = Field(gt=0, description="The laser's vacuum wavelength.")
+    calibration: str | None = Field(None, description="The calibration that runs use unless they name one.")
+    simulation: SimulationSettings | None = None
+
+    @property
+    def is_simulated(self) -> bool:
+        return self.simulation is not None or self.slm.driver == "loopback"
+
+    @model_validator(mode="after")
+    def _distinct_addresses(self) -> Self:
+        addresses = [section.address for section in self.sections().values() if "::" in section.address]
+        if len(set(addresses)) < len(addresses):
+            raise InputError("two instruments have the same address. Give each its own")
+        return self
+
+
+def load_bench(
+    source: str | Path | BenchSettings, wavelength_nm: float | None = None, channels: int = 10
+) -> BenchSettings:
+    """Read a bench file or a preset, which may end in ':SEED'. Nothing is opened.
+
+    A simulated bench takes the wavelength and the number of channels from here unless it states its own.
+    """
+    if isinstance(source, BenchSettings):
+        return source
+    preset, _, seed = str(source).partition(":")
+    names = {plain_key(name): name for name in PRESETS}
+    if isinstance(source, str) and plain_key(preset) in names:
+        table = PRESETS[names[plain_key(preset)]]
+        table, name, folder = (
+            table | {"simulation": table["simulation"] | {"seed": seed or 0}},
+            source,
+            Path(),
+        )
+    elif not Path(source).exists() and not Path(source).suffix:
+        raise InputError(f"{source} is neither a bench file nor a preset. {suggest(str(source), PRESETS)}")
+    else:
+        table, name, folder = read_toml(source), Path(source).name, Path(source).parent
+    given = {plain_key(key) for key in table}
+    if "simulation" in given:
+        defaults = _simulated_sections(wavelength_nm or 1550.0, channels)
+        given |= {"detectors"} if "camera" in given else set()
+        given |= {"wavelength_nm"} if any(key.startswith("wavelength") for key in given) else set()
+        table = table | {key: value for key, value in defaults.items() if key not in given}
+    settings = parse_settings(table, BenchSettings, str(source))
+    return _resolved(settings, folder).model_copy(update={"name": settings.name or name})
+
+
+def require_fit(settings: BenchSettings, wavelength_nm: float, channels: int) -> None:
+    """Refuse a design that this bench cannot run."""
+    if abs(settings.wavelength_nm / wavelength_nm - 1) > _WAVELENGTH_TOLERANCE:
+        raise InputError(
+            f"The design is for {wavelength_nm:g} nm, but the laser of {settings.name} has "
+            f"{settings.wavelength_nm:g} nm. Tune the laser and correct the bench file, or design for it."
+        )
+    if settings.detectors is not None and len(settings.detectors.channels) != channels:
+        raise InputError(
+            f"The design has {channels} detectors, but {settings.name} lists {len(settings.detectors.channels)} "
+            "channels. List one for each detector, in the design's order."
+        )
+
+
+def optical_facts(table: dict[str, Any], prefix: str = "") -> dict[str, Any]:
+    """From dumped settings, those that bear on a reading, by dotted key."""
+    facts = {}
+    for key, value in table.items():
+        if isinstance(value, dict):
+            facts |= optical_facts(value, f"{prefix}{key}.")
+        elif key not in _NOT_OPTICAL and value is not None:
+            facts[prefix + key] = value
+    return facts
+
+
+def portable(settings: BenchSettings) -> dict[str, Any]:
+    """The settings as JSON values, with files named without their folders, which differ between computers."""
+    return _with_files(settings, lambda path: Path(path).name).model_dump(mode="json")
+
+
+def card_channels(count: int) -> list[int]:
+    """The first channels of a row of multiplexer cards: 101 to 120, then 201 onward."""
+    return [
+        100 * (index // _CHANNELS_PER_CARD + 1) + index % _CHANNELS_PER_CARD + 1 for index in range(count)
+    ]
+
+
+def _simulated_sections(wavelength_nm: float, channels: int) -> dict[str, Any]:
+    middle_um = round(60 * wavelength_nm / 1000, 3)
+    return {
+        "wavelength_nm": wavelength_nm,
+        "slm": {"driver": "loopback", "width_px": 256, "height_px": 224, "pupil_radius_px": 96},
+        "detectors": {"driver": "keysight-daq", "channels": card_channels(channels)},
+        "reference": {"driver": "thorlabs-pm100d"},
+        "stage": {
+            "driver": "pi-gcs",
+            "limits_um": [[0, 2 * middle_um]] * 3,
+            "focus_um": [middle_um] * 3,
+            "away_um": [round(1.8 * middle_um, 3), middle_um, middle_um],
+        },
+    }
+
+
+def _resolved(settings: BenchSettings, folder: Path) -> BenchSettings:
+    """With drivers' names in their usual spelling, and files found from the bench file's folder."""
+    from mielab.instruments.drivers import driver_name  # loads numba, which describing a file does not need
+
+    drivers = {
+        role: section.model_copy(update={"driver": driver_name(role, section.driver)})
+        for role, section in settings.sections().items()
+    }
+    return _with_files(settings.model_copy(update=drivers), lambda path: str((folder / path).absolute()))
+
+
+def _with_files(settings: BenchSettings, change: Callable[[str], str]) -> BenchSettings:
+    sections: dict[str, Any] = {"calibration": settings.calibration and change(settings.calibration)}
+    for role, section in settings.sections().items():
+        changes = {
+            key: change(path)
+            for key in ("lookup_table", "wavefront_file")
+            if (path := getattr(section, key, None))
+        }
+        source, _, class_name = section.driver.rpartition(":")
+        if source.endswith(".py"):
+            changes["driver"] = f"{change(source)}:{class_name}"
+        sections[role] = section.model_copy(update=changes)
+    return settings.model_copy(update=sections)

@@ -1,0 +1,79 @@
+"""The differentiable stand-in for a bench that tuning sends its gradients through."""
+
+from dataclasses import replace
+from itertools import product
+
+import numpy as np
+import torch
+
+from mielab.design.design import Design
+from mielab.instruments.panel import pupil_angles
+from mielab.instruments.zernike import zernike_basis
+from mielab.optics.classifier import unit_field
+from mielab.optics.pupil import pixel_of
+from mielab.simulator.response import designed_response
+
+# Near the rim an image pixel is narrower than a cell of the pupil's grid, so cells are shared out in parts.
+_PARTS = (np.arange(4) - 1.5) / 4
+_SMOOTH_ORDER = 6
+_DROPPED_INPUT_SHARE = 1e-3
+RATES = [0.004, 0.004, 0.002, 0.01]
+
+
+class Surrogate(torch.nn.Module):
+    """The design's own optics from pixel phases to powers, with corrections that start at zero.
+
+    They are the beam's field, light that the SLM misses, each detector's gain, and a free change of the
+    scattering itself, which takes up the print's errors.
+    """
+
+    def __init__(self, design: Design) -> None:
+        super().__init__()
+        optics, (grid, fine) = design.optics, designed_response(design)
+        aperture, shape = optics.numerical_aperture, optics.image_shape
+        parts = (
+            pupil_angles(grid.x + dx * grid.pitch, grid.y + dy * grid.pitch, aperture)
+            for dx, dy in product(_PARTS, _PARTS)
+        )
+        owners = np.array([pixel_of(*angles_rad, aperture, shape) for angles_rad in parts])
+        self.response = fine.merged(owners, shape[0] * shape[1])
+        # Where each pixel lies in the pupil.
+        cells = np.maximum(np.bincount(owners.ravel(), minlength=shape[0] * shape[1]), 1)
+        x, y = (
+            np.bincount(owners.ravel(), np.tile(axis, len(owners)), len(cells)) / cells
+            for axis in (grid.x, grid.y)
+        )
+        self.smooth = torch.from_numpy(zernike_basis(_SMOOTH_ORDER, x, y)).to(torch.complex64)
+        # The scattering may change only for fields that reach the particle at all.
+        rows = self.response.scattered
+        _, strengths, inputs = torch.linalg.svd(rows.flatten(0, 1), full_matrices=False)
+        kept = strengths**2 >= _DROPPED_INPUT_SHARE * strengths[0] ** 2
+        self.inputs = inputs[kept] * (strengths[kept] / (strengths.norm() + 1e-30))[:, None]
+        self.row_sizes = rows.norm(dim=2, keepdim=True)
+
+        def zeros(*size: int) -> torch.nn.Parameter:
+            return torch.nn.Parameter(torch.zeros(size, dtype=torch.complex64))
+
+        self.illumination = zeros(2, len(self.smooth))
+        self.pixel_errors = zeros(2, len(cells))
+        self.scattering = zeros(*rows.shape[:2], len(self.inputs))
+        self.log_gains = torch.nn.Parameter(torch.zeros(len(rows)))
+
+    def optimiser(self) -> torch.optim.Optimizer:
+        groups = zip(
+            (self.illumination, self.log_gains, self.pixel_errors, self.scattering), RATES, strict=True
+        )
+        return torch.optim.Adam(
+            [{"params": [parameter], "lr": rate} for parameter, rate in groups], betas=(0.8, 0.99)
+        )
+
+    def forward(self, phase_rad: torch.Tensor) -> torch.Tensor:
+        """Shares of the beam [image, detector] for phases [image, pixel]."""
+        return self.powers(unit_field(phase_rad))
+
+    def powers(self, modulation: torch.Tensor) -> torch.Tensor:
+        change, missed = self.illumination @ self.smooth + self.pixel_errors
+        field = torch.addcmul(missed, modulation, change.exp())
+        scattered = self.response.scattered + (self.row_sizes * self.scattering) @ self.inputs
+        intensity = (field.conj() * field).real
+        return replace(self.response, scattered=scattered).powers(field, intensity) * self.log_gains.exp()

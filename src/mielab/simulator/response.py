@@ -1,0 +1,123 @@
+"""From the field in the pupil to the power on each detector, as matrices that are multiplied out once."""
+
+from dataclasses import dataclass, replace
+from math import ceil
+
+import numpy as np
+import torch
+
+from mielab.design.design import Design
+from mielab.errors import InputError
+from mielab.instruments.camera import disc_cover
+from mielab.optics.collection import collect
+from mielab.optics.detectors import Detectors
+from mielab.optics.system import Optics
+from mielab.simulator.pupil_grid import PupilGrid, PupilWaves
+from mielab.tmatrix.matrix import TMatrix
+from mielab.waves.directions import spherical_basis
+
+
+@dataclass(frozen=True, eq=False)
+class Response:
+    """Detector k receives |s|^2 + 2 Re(b* s) + the direct beam's own power, with s = scattered[k] E.
+
+    b = beam[k] E[beam_cells[k]] is the direct beam in the same rows. `direct` is indexed [detector, cell].
+    """
+
+    scattered: torch.Tensor
+    beam: torch.Tensor
+    beam_cells: torch.Tensor
+    direct: torch.Tensor
+
+    @classmethod
+    def from_dense(cls, scattered: torch.Tensor, beam: torch.Tensor, direct: torch.Tensor) -> "Response":
+        """Keep `beam` (detector, row, cell) only where the direct beam meets each detector."""
+        cells = direct.topk(max(int((direct > 0).sum(dim=1).max()), 1)).indices
+        return cls(scattered.contiguous(), beam.take_along_dim(cells[:, None], dim=2), cells, direct)
+
+    def powers(self, field: torch.Tensor, intensity: torch.Tensor) -> torch.Tensor:
+        """Shares of the beam's power [frame, detector], from each cell's mean field and mean intensity."""
+        return self._powers(*self._amplitudes(field), intensity)
+
+    def linearised(self, field: torch.Tensor, intensity: torch.Tensor) -> tuple[torch.Tensor, torch.Tensor]:
+        """The powers, and slopes [frame, detector, cell] such that a change dE adds Re(slopes . dE)."""
+        scattered, beam = self._amplitudes(field)
+        slopes = torch.einsum("nkr,krp->nkp", 2 * (scattered + beam).conj(), self.scattered)
+        beam_slopes = torch.einsum("nkr,krq->nkq", 2 * scattered.conj(), self.beam)
+        slopes = slopes.contiguous().scatter_add_(2, self.beam_cells.expand_as(beam_slopes), beam_slopes)
+        return self._powers(scattered, beam, intensity), slopes
+
+    def merged(self, owners: np.ndarray, count: int) -> "Response":
+        """The response to `count` larger cells. `owners[part, cell]` names the one that holds each equal part."""
+        shape = (*self.scattered.shape[:2], count)
+        scattered, beam = self.scattered.new_zeros(shape), self.beam.new_zeros(shape)
+        direct = self.direct.new_zeros(shape[0], count)
+        for index in torch.from_numpy(owners):
+            scattered.index_add_(2, index, self.scattered)
+            beam.scatter_add_(2, index[self.beam_cells][:, None].expand_as(self.beam), self.beam)
+            direct.index_add_(1, index, self.direct)
+        return Response.from_dense(scattered / len(owners), beam / len(owners), direct / len(owners))
+
+    def _amplitudes(self, field: torch.Tensor) -> tuple[torch.Tensor, torch.Tensor]:
+        scattered = (field @ self.scattered.flatten(0, 1).T).unflatten(1, self.scattered.shape[:2])
+        return scattered, torch.einsum("nkq,krq->nkr", field[:, self.beam_cells], self.beam)
+
+    def _powers(self, scattered: torch.Tensor, beam: torch.Tensor, intensity: torch.Tensor) -> torch.Tensor:
+        return ((scattered + 2 * beam).conj() * scattered).real.sum(dim=2) + intensity @ self.direct.T
+
+
+def require_far_field(optics: Optics) -> None:
+    if optics.detectors.zone == "near":
+        raise InputError(
+            "This design's detectors stand in the near field, which no photodiode or camera behind an "
+            "objective can see. Design it again with zone = 'far'."
+        )
+
+
+def build_response(tmatrix: TMatrix, optics: Optics, waves: PupilWaves, dropped_share: float) -> Response:
+    """The response of a particle at its designed place. A shift d from there is the field exp(i k.d).
+
+    Rows that carry less than `dropped_share` of a detector's strongest are left out.
+    """
+    require_far_field(optics)
+    grid, count = waves.grid, len(optics.detectors)
+    scattered_only = replace(optics, detectors=replace(optics.detectors, field="scattered"))
+    collection = collect(scattered_only, tmatrix.n_max, (0.0, 0.0, 0.0), dropped_share / 10)
+    place = torch.from_numpy(np.exp(1j * optics.particle_z_kr * grid.directions[:, 2])).to(torch.complex64)
+    covers = torch.from_numpy(_covers(optics.detectors, grid)).float()
+    transposed = tmatrix.detach().to(torch.complex64).transposed()
+    parts = []
+    for index in range(count):
+        rows = collection.rows[collection.owners == index].to(torch.complex64)
+        scattered = waves.on_cells(2 * transposed.apply(rows.T).T) * place
+        strengths, combinations = torch.linalg.eigh((scattered @ scattered.mH).to(torch.complex128))
+        kept = combinations[:, strengths >= dropped_share * strengths[-1]].mH.to(torch.complex64)
+        # The rows are orthogonal, so dividing by their squared norms gives the fields that they measure.
+        measured = kept @ (rows / rows.abs().square().sum(dim=1, keepdim=True))
+        beam = waves.on_cells(measured) * (place * covers[index])
+        parts.append(torch.stack([kept @ scattered, beam], dim=1))
+    scattered, beam = torch.nn.utils.rnn.pad_sequence(parts, batch_first=True).unbind(dim=2)
+    return Response.from_dense(scattered, beam, covers * torch.from_numpy(grid.shares).float())
+
+
+def fine_grid(design: Design) -> PupilGrid:
+    """A grid on which the highest order turns by at most about 1.5 rad from cell to cell."""
+    return PupilGrid(32 * max(2, ceil(design.tmatrix.n_max / 24)), design.optics.numerical_aperture)
+
+
+def designed_response(design: Design) -> tuple[PupilGrid, Response]:
+    """The design's own response, with only the rows that a model fitted to a bench needs."""
+    grid = fine_grid(design)
+    return grid, build_response(design.tmatrix, design.optics, PupilWaves(grid, design.tmatrix.n_max), 5e-4)
+
+
+def _covers(detectors: Detectors, grid: PupilGrid) -> np.ndarray:
+    """The share of each cell's direct beam that each detector sees."""
+    centres, radii = detectors.centres, detectors.radii[:, None]
+    if detectors.field == "scattered" or detectors.direction == "backward":
+        return np.zeros((len(detectors), len(grid)))
+    if detectors.direction == "forward":
+        return disc_cover(grid.x - centres[:, :1], grid.y - centres[:, 1:], radii, grid.pitch)
+    angles_rad = np.arccos(np.clip(spherical_basis(*centres.T)[:, 0] @ grid.directions.T, -1, 1))
+    pitch_rad = grid.pitch * grid.numerical_aperture / np.sqrt(grid.directions[:, 2])
+    return disc_cover(angles_rad, np.zeros(1), radii, pitch_rad)

@@ -1,0 +1,78 @@
+"""A whole simulated bench: the light, one server for each instrument, and the settings that reach them."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+
+import numpy as np
+
+from mielab.design.design import Design
+from mielab.errors import InputError
+from mielab.instruments.panel import Panel
+from mielab.instruments.settings import Instruments, InstrumentSettings
+from mielab.simulator.device import Device
+from mielab.simulator.imaging import SimulatedCamera, SimulatedShutter, SimulatedSlm
+from mielab.simulator.light import Light
+from mielab.simulator.meters import Photodiodes, SimulatedDaq970a, SimulatedDaq6510, SimulatedPm100d
+from mielab.simulator.server import Server
+from mielab.simulator.settings import SimulationSettings
+from mielab.simulator.stage import SimulatedPiStage
+
+
+@dataclass(frozen=True)
+class Simulation:
+    """`instruments` are the given ones with every address and driver turned to the servers."""
+
+    instruments: Instruments
+    server: Server
+
+
+@contextmanager
+def simulate(design: Design, instruments: Instruments, settings: SimulationSettings) -> Iterator[Simulation]:
+    """Serve stand-ins for these instruments. None of their own addresses is ever opened."""
+    if instruments.camera is not None:
+        _require_visible(design)
+    panel = Panel.from_settings(instruments.slm)
+    light = Light(design, panel, settings)
+    devices: dict[str, Device] = {"slm": SimulatedSlm(light, panel), "shutter": SimulatedShutter(light)}
+    changes: dict[str, dict[str, object]] = {"slm": {"driver": "loopback"}, "shutter": {"driver": "loopback"}}
+    if instruments.detectors is not None:
+        photodiodes = Photodiodes(light, instruments.detectors)
+        keithley = instruments.detectors.driver == "keithley-daq6510"
+        devices["detectors"] = SimulatedDaq6510(photodiodes) if keithley else SimulatedDaq970a(photodiodes)
+        driver = "keithley-daq6510" if keithley else "keysight-daq"
+        changes["detectors"] = {"driver": driver, "full_beam_reading": photodiodes.full_beam_v}
+    if instruments.camera is not None:
+        devices["camera"] = camera = SimulatedCamera(light, instruments.camera)
+        changes["camera"] = {"driver": "loopback", "full_beam_reading": camera.full_beam_counts}
+    if instruments.reference is not None:
+        devices["reference"] = SimulatedPm100d(light, instruments.reference)
+        changes["reference"] = {"driver": "thorlabs-pm100d"}
+    if instruments.stage is not None:
+        devices["stage"] = SimulatedPiStage(light, instruments.stage)
+        changes["stage"] = {"driver": "pi-gcs"}
+    server = Server(devices, settings)
+    try:
+        sections = {}
+        for role, change in changes.items():
+            section: InstrumentSettings = getattr(instruments, role)
+            connection = {
+                "address": server.addresses[role],
+                "visa_library": "@py",
+                "baud_rate": None,
+                "options": {},
+            }
+            sections[role] = section.model_copy(update=change | connection)
+        yield Simulation(instruments.model_copy(update=sections), server)
+    finally:
+        server.stop()
+
+
+def _require_visible(design: Design) -> None:
+    detectors = design.optics.detectors
+    reach = (np.linalg.norm(detectors.centres, axis=1) + detectors.radii).max()
+    if detectors.direction != "forward" or detectors.field != "total" or reach > 1.001:
+        raise InputError(
+            "The simulated camera images the forward pupil, and so sees the total field inside the aperture. "
+            "This design's detectors see something else. Use a bench with photodiodes, such as simulated."
+        )
