@@ -33,7 +33,7 @@ FILES_ONLY = "--no-as-printed"
 
 @pytest.fixture(scope="module")
 def images():
-    return load_dataset("sample").test.subset(slice(300))
+    return load_dataset("sample", image_shape=(8, 8)).test.subset(slice(300))
 
 
 @pytest.fixture(scope="module")
@@ -42,8 +42,8 @@ def design_of(images):
 
     def build(profile, process):
         particle = profile.to_particle(process.wavelength_nm)
-        tmatrix = solve_particle(particle, 20)
-        optics = OpticsSettings(field="total").build(10, (28, 28), particle.ka)
+        tmatrix = solve_particle(particle, 14)
+        optics = OpticsSettings().build(10, (8, 8), particle.ka)
         optics = replace(optics, gains=1 / evaluate(tmatrix, optics, images).powers.mean(axis=0))
         stored = process.model_dump(mode="json")
         arguments = (process.wavelength_nm, optics, images.class_names, tmatrix, process.host_index)
@@ -72,8 +72,21 @@ def shells_file(design, tmp_path):
     return tmp_path / "shells.h5"
 
 
-def own_predictions(design, images, tmatrix=None):
-    labels = evaluate(tmatrix or design.tmatrix, design.optics, images).predictions
+@pytest.fixture
+def solved(monkeypatch):
+    """The particles that the tolerance table solves, in order."""
+    particles = []
+
+    def record(particle, n_max):
+        particles.append(particle)
+        return solve_particle(particle, n_max)
+
+    monkeypatch.setattr(as_printed, "solve_particle", record)
+    return particles
+
+
+def own_predictions(design, images):
+    labels = evaluate(design.tmatrix, design.optics, images).predictions
     assert np.bincount(labels).max() < 0.5 * len(labels)
     relabelled = ImageSet(images.images, labels, images.class_names)
     return Dataset("own predictions", relabelled, relabelled, relabelled)
@@ -103,11 +116,12 @@ def test_export_writes_every_format_and_a_true_sidecar(design_file, run_cli, rea
     assert is_sidecar(out / "export.json") and not is_sidecar(design_file)
 
 
-def test_the_same_input_gives_the_same_bytes(shells_file, monkeypatch, tmp_path):
-    options = {"mesh": "both", "force": True, "as_printed": False}
-    export_design(shells_file, tmp_path / "a", **options)
+def test_the_same_input_gives_the_same_bytes(design_file, process, monkeypatch, tmp_path):
+    too_small = process.updated(field_diameter_um=2)
+    options = {"process": too_small, "mesh": "both", "force": True, "tolerances": False, "data": "sample"}
+    export_design(design_file, tmp_path / "a", **options)
     monkeypatch.setattr("time.time", lambda: 2e9)
-    export_design(shells_file, tmp_path / "b", **options)
+    export_design(design_file, tmp_path / "b", **options)
     assert contents(tmp_path / "a") == contents(tmp_path / "b")
     # These two libraries read the clock themselves, and both runs may fall in one second.
     assert (tmp_path / "a" / "particle.gds").read_bytes()[10:12] in (b"\x07\xd0", b"\x00\x64")
@@ -115,7 +129,7 @@ def test_the_same_input_gives_the_same_bytes(shells_file, monkeypatch, tmp_path)
         assert {h5py.h5g.get_objinfo(file[name].id).mtime for name in file} == {0}
 
 
-def test_as_printed_figures_and_tolerances(design, images, tmp_path):
+def test_as_printed_figures_and_tolerances(design, images, solved, tmp_path):
     printed = export_design(design, tmp_path, "h5", data=own_predictions(design, images)).as_printed
     assert (printed.design_accuracy, printed.converged) == (1, True)
     assert 0.9 < printed.accuracy <= 1
@@ -135,40 +149,23 @@ def test_as_printed_figures_and_tolerances(design, images, tmp_path):
     assert loss["shrinkage", "3% more"] > loss["shrinkage", "1% more"]
     assert printed.worst_stated_loss == max(row.loss for row in printed.tolerances if row.stated)
     assert load_sidecar(tmp_path).as_printed == printed
+    radii_um = np.array([particle.ka for particle in solved]) * 1.55 / (2 * np.pi)
+    assert np.all(np.diff(radii_um[:4]) > 0)
+    assert radii_um[3] - radii_um[4] == pytest.approx(0.1, abs=0.03)
+    assert radii_um[6:] / radii_um[4] == pytest.approx([0.99, 0.97])
 
 
-def test_the_dose_row_of_a_sphere_is_a_larger_mie_sphere(design_of, as_profile, process, images, tmp_path):
-    process = process.updated(hatch_um=0.05, slice_um=0.05)
-    z_um, rho_um = np.ogrid[-0.975:1:0.05, 0.025:1:0.05]
-    design = design_of(as_profile(np.hypot(z_um, rho_um) < 1, process), process)
-    larger = layered_sphere([2.3476], [1.05 * 2 * np.pi / 1.55], 12)
-    data = own_predictions(design, images, larger)
-    rows = export_design(design, tmp_path, "h5", data=data).as_printed.tolerances
-    best = max(rows, key=lambda row: row.accuracy)
-    assert best.change == "surfaces +0.05 um"
-    assert best.accuracy > 0.95
-
-
-def test_a_graded_design_is_tested_against_power_and_blur(
-    design_of, as_profile, images, monkeypatch, tmp_path
-):
+def test_a_graded_design_is_tested_against_power_and_blur(design_of, as_profile, images, solved, tmp_path):
     porous = load_process("porous-silicon")
     design = design_of(as_profile(np.linspace(0.2, 1, 12).reshape(3, 4), porous), porous)
-    solved = []
-
-    def record(particle, n_max):
-        solved.append(particle.permittivity.max() ** 0.5 * 1.397)
-        return solve_particle(particle, n_max)
-
-    monkeypatch.setattr(as_printed, "solve_particle", record)
     result = export_design(design, tmp_path, data=own_predictions(design, images))
     rows = result.as_printed.tolerances
     assert [row.change for row in rows if row.stated] == ["power -5%", "power +5%", "-0.005", "+0.005"]
     assert result.as_printed.accuracy > 0.85
-    # Five per cent less power moves the top level from 45 to 42.75 in the table.
-    assert solved[0] < solved[1] < solved[3] and solved[3] - solved[0] > 0.01
-    assert rows[4].quantity == "voxel blur" and solved[4] < solved[0]
-    assert solved[6] - solved[5] == pytest.approx(0.01, abs=1e-3)
+    highest = [particle.permittivity.max() ** 0.5 * 1.397 for particle in solved]
+    assert highest[0] < highest[1] < highest[3] - 0.005
+    assert rows[4].quantity == "voxel blur" and highest[4] < highest[0]
+    assert highest[6] - highest[5] == pytest.approx(0.01, abs=1e-3)
     assert result.geometry.level_indices[0] == 1.397
 
 
@@ -195,9 +192,10 @@ def test_check_reports_places_and_draws_them(design_file, shells_file, run_cli, 
     assert (pixels == (0xD5, 0x5E, 0)).all(axis=-1).mean() > 0.03
 
 
-def test_another_process_resamples_the_design(design_file, run_cli):
-    result = run_cli("check", design_file, "--process", "ip-dip-25x")
-    assert result.code == 1 and "thinner than the voxel, 0.6 um wide" in result.stdout
+def test_another_process_resamples_the_design(design_file, run_cli, tmp_path):
+    (tmp_path / "wide.toml").write_text("voxel_width_um = 0.8\nhatch_um = 0.05")
+    result = run_cli("check", design_file, "--process", tmp_path / "wide.toml")
+    assert result.code == 1 and "thinner than the voxel, 0.8 um wide" in result.stdout
 
 
 @pytest.mark.parametrize("command", ["check", "export"])

@@ -2,6 +2,9 @@ import numpy as np
 import pytest
 
 from mielab.fabrication.offset import offset_surfaces
+from mielab.particle.profile import Profile
+from mielab.solvers.mie import layered_sphere
+from mielab.solvers.solve import solve_particle
 
 
 def section_um2(profile, resin):
@@ -40,3 +43,12 @@ def test_a_soft_edge_moves_as_a_whole(as_profile):
     resin = profile.permittivity.max()
     profile.permittivity[:, 7] = (1 + resin) / 2
     assert section_um2(offset_surfaces(profile, -0.1), resin) == pytest.approx(0.65 * 0.9)
+
+
+@pytest.mark.parametrize("distance_um", [-0.1, 0.1])
+def test_an_offset_sphere_scatters_as_the_mie_sphere_of_that_size(distance_um):
+    z_um, rho_um = np.ogrid[-0.9975:1:0.005, 0.0025:1:0.005]
+    sphere = Profile(np.where(np.hypot(z_um, rho_um) < 0.7, 2.35, 1), 1, 0.005, 0.005, -1)
+    solved = solve_particle(offset_surfaces(sphere, distance_um).to_particle(1550), 8).dense()
+    exact = layered_sphere([2.35], [(0.7 + distance_um) * 2 * np.pi / 1.55], 8).dense()
+    assert (solved - exact).norm() < 0.02 * exact.norm()

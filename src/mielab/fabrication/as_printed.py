@@ -27,8 +27,8 @@ from mielab.solvers.solve import solve_particle
 POWER_TOLERANCE = 0.05
 _SHRINKAGES = (0.01, 0.03)
 _DETUNINGS = (-0.01, 0.01)
-_SHIFTS_ACROSS_WAVELENGTHS = (1 / 16, 1 / 8)
-_SHIFTS_ALONG_WAVELENGTHS = (-1 / 4, -1 / 8, 1 / 8, 1 / 4)
+# Each is an axis (0 is x) and a distance in wavelengths of the host.
+_SHIFTS = ((0, 1 / 16), (0, 1 / 8), (1, 1 / 8), (2, -1 / 4), (2, 1 / 4))
 
 
 @dataclass(frozen=True)
@@ -46,9 +46,12 @@ def solve_as_printed(
     images, profile = dataset.test, azimuthal_average(grid, part)
     particle = profile.to_particle(design.wavelength_nm)
     verification = verify(particle, design.optics, images, _first_order(design, particle))
+    # One classifier serves every case that keeps the optics, up to the print that is a hatch fatter.
+    fattest_ka = particle.ka * (1 + part.process.hatch_um / profile.radius_um)
+    classifier = Classifier(design.optics, max(outer_order(fattest_ka), design.tmatrix.n_max))
     rows = []
     if tolerances:
-        cases = list(_Print(design, part, grid, images, profile, particle, verification).cases())
+        cases = list(_Print(design, part, grid, images, profile, particle, verification, classifier).cases())
         with progress_bar("Tolerances", len(cases)) as advance:
             for case in cases:
                 accuracy = case.accuracy()
@@ -64,7 +67,7 @@ def solve_as_printed(
         n_max=verification.n_max,
         converged=verification.converged,
         data_name=dataset.name,
-        design_accuracy=evaluate(design.tmatrix, design.optics, images).accuracy,
+        design_accuracy=evaluate(design.tmatrix, design.optics, images, classifier).accuracy,
         control_accuracy=control,
         worst_stated_loss=max((row.loss for row in rows if row.stated), default=None),
         tolerances=tuple(rows),
@@ -88,6 +91,7 @@ class _Print:
     profile: Profile
     particle: Particle
     verification: Verification
+    classifier: Classifier
 
     def cases(self) -> Iterator[_Case]:
         yield from self._dose_cases()
@@ -102,8 +106,7 @@ class _Print:
         for share in _DETUNINGS:
             change = f"{share * self.design.wavelength_nm:+.3g} nm"
             yield _Case("wavelength", change, False, partial(detuned, self.verification.n_max, 1 + share))
-        shifts = [(axis, shift) for axis in (0, 1) for shift in _SHIFTS_ACROSS_WAVELENGTHS]
-        for axis, shift in shifts + [(2, shift) for shift in _SHIFTS_ALONG_WAVELENGTHS]:
+        for axis, shift in _SHIFTS:
             shift_um = shift * self.design.wavelength_nm / 1e3 / self.part.scale.low_index
             quantity = "shift along the axis" if axis == 2 else "shift across the axis"
             change = f"{'xyz'[axis]} {shift_um:+.2g} um"
@@ -125,9 +128,8 @@ class _Print:
 
     def _solved(self, body: Profile | Particle) -> float:
         particle = body.to_particle(self.design.wavelength_nm) if isinstance(body, Profile) else body
-        n_max = self.verification.n_max
-        tmatrix = solve_particle(particle, n_max).resized(min(n_max, outer_order(particle.ka)))
-        return evaluate(tmatrix, self.design.optics, self.images).accuracy
+        tmatrix = solve_particle(particle, self.verification.n_max)
+        return evaluate(tmatrix, self.design.optics, self.images, self.classifier).accuracy
 
     def _offset(self, distance_um: float) -> float:
         return self._solved(offset_surfaces(self.profile, distance_um, self.part.scale.permittivities()[-1]))
