@@ -15,6 +15,7 @@ import subprocess
 import sys
 import tempfile
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -44,6 +45,16 @@ RESIN = 2.35
 UNPINNED = {k: v for k, v in os.environ.items() if k not in ("OPENBLAS_CORETYPE", "OPENBLAS_L2_SIZE")}
 
 
+class Row(NamedTuple):
+    method: str
+    rule: str
+    refinement: str
+    best_ms: float
+    median_ms: float
+    error: float
+    share_of_peak: float | None
+
+
 def random_cells(ka):
     return np.random.default_rng(0).uniform(1, RESIN, (round(5 * ka), 60))
 
@@ -58,8 +69,8 @@ def with_gradient(cells, ka, n_max, refinements=(1.0,), **options):
     return TMatrix.from_blocks(blocks.detach())
 
 
-def operations(cells, ka, n_max, rule="factorised"):
-    plan = make_plan(tuple(np.linspace(0, ka, len(cells) + 1)), n_max, stiffness(cells), 1.0)
+def operations(cells, ka, n_max, rule="factorised", refinement=1.0):
+    plan = make_plan(tuple(np.linspace(0, ka, len(cells) + 1)), n_max, stiffness(cells), float(refinement))
     return plan.operation_count(factorised=rule != "paper")
 
 
@@ -84,55 +95,40 @@ def size_job(ka):
     return [n_max, operations(cells, ka, n_max) / 1e9, timing.best_s, peak_memory_mb()]
 
 
-def against_recursion(ka, n_max, peak, budget_s):
+def against_recursion(ka, n_max, peak):
     cells = random_cells(ka)
     converged = {rule: solve(cells, ka, n_max, rule=rule, refinement=16) for rule in ("factorised", "paper")}
 
-    def measure(rule, repeats, **options):
-        results = []
+    def measure(method, rule, *refinements):
+        results, is_fast = [], method == "propagator"
         timing = measure_time(
-            lambda: results.append(with_gradient(cells, ka, n_max, rule=rule, **options)),
-            repeats=repeats,
-            warm_up=repeats > 1,
+            lambda: results.append(with_gradient(cells, ka, n_max, refinements, rule=rule, method=method)),
+            repeats=50 if is_fast else 2,
+            budget_s=2,
+            warm_up=is_fast or refinements[0] < 0.5,
         )
-        return timing, relative_error(results[-1], converged[rule])
+        steps = " and ".join(map(str, refinements)) + ", extrapolated" * (len(refinements) > 1)
+        count = operations(cells, ka, n_max, rule, refinements[0]) if is_fast else None
+        share = count and count / timing.best_s / 1e9 / peak
+        times_ms = (1e3 * timing.best_s, 1e3 * timing.median_s)
+        return Row(method, rule, steps, *times_ms, relative_error(results[-1], converged[rule]), share)
 
-    fast = {rule: measure(rule, 50) for rule in converged}
-    fast_s, fast_error = fast["paper"][0].best_s, fast["paper"][1]
-    rows = []
-    for rule, (timing, error) in fast.items():
-        share = operations(cells, ka, n_max, rule) / timing.best_s / 1e9 / peak
-        times = (1e3 * timing.best_s, 1e3 * timing.median_s)
-        rows.append(("fast", rule, "default", *times, error, timing.best_s / fast_s, share))
-
-    def add_recursion(steps, refinements, repeats=1):
-        timing, error = measure("paper", repeats, method="recursion", refinements=refinements)
-        times = (1e3 * timing.best_s, 1e3 * timing.median_s)
-        rows.append(("recursion", "paper", steps, *times, error, timing.best_s / fast_s, None))
-        return timing.best_s, error
-
-    add_recursion("refinement 0.1", (0.1,), repeats=2)
-    seconds, error = add_recursion("default", (1,))
-    add_recursion("refinements 1 and 2, extrapolated", (1, 2))
-    needed = math.ceil(math.sqrt(error / fast_error))
-    affordable = max(2, min(needed, int(budget_s / (1.5 * seconds))))
-    add_recursion(f"refinement {affordable}", (affordable,))
+    fast = measure("propagator", "paper", 1)
+    rows = [measure("propagator", "factorised", 1), fast, measure("propagator", "paper", 4)]
+    slow = []
+    for refinement in (0.1, 0.5, 1, 2, 4):
+        slow.append(measure("recursion", "paper", refinement))
+        if slow[-1].error <= fast.error:
+            break
+    # The last run that is still less accurate than the fast solver bounds the ratio from below.
+    bound = next((row for row in reversed(slow) if row.error > fast.error), slow[0])
     return Table(
         f"T and its gradient at ka = {ka:g}, order {n_max}, {len(cells)} x 60 cells",
-        (
-            "Solver",
-            "Rule",
-            "Steps",
-            "Best (ms)",
-            "Median (ms)",
-            "Error",
-            "Time / fast, paper",
-            "Share of peak",
-        ),
-        rows,
-        f"Random cells from 1 to {RESIN}, in double precision. The error is that of the radial steps: T against "
-        "the fast solver at refinement 16, with the same order and rule. By its square law, the plain "
-        f"recursion equals the fast solver's error at refinement {needed}.",
+        ("Solver", "Rule", "Refinement", "Best (ms)", "Median (ms)", "Error", "Share of peak"),
+        [*rows, *slow, measure("recursion", "paper", 1, 2)],
+        f"At equal error, the recursion takes at least {bound.best_ms / fast.best_ms:.0f} times as long. "
+        f"Random cells from 1 to {RESIN}, in double precision. The error is that of T against the "
+        "propagator at refinement 16, with the same order and rule.",
     )
 
 
@@ -200,8 +196,8 @@ def against_peers(environment, sizes, budget_s):
         "dipoles per wavelength in the material. Compiling is not timed. "
     )
     adda_note = (
-        "ADDA ran through addatmatrix 0.8.0 with the axial and mirror symmetries declared. T is compared up to "
-        "order ka + 5. mielab's lower order is its default."
+        "ADDA ran through addatmatrix 0.8.0 with the axial and mirror symmetries declared. T is compared "
+        "up to order ka + 5. mielab's lower order is its default."
     )
     gdm_note = (
         "torchgdm 0.61 used its FFT solver in single precision, for one plane wave along the axis and one "
@@ -261,7 +257,7 @@ def main():
     peak = max(rates.values())
     note = "Large square products in double precision on all cores. The better one is taken as the peak."
     tables = [Table("The machine's peak", ("Library", "1e9 operations a second"), list(rates.items()), note)]
-    tables.append(against_recursion(1, 3, peak, 0) if quick else against_recursion(15, 20, peak, 45))
+    tables.append(against_recursion(1, 3, peak) if quick else against_recursion(15, 20, peak))
     notice("Measuring the fast solver against size")
     tables.append(against_size([2] if quick else [5, 10, 15, 20, 30, 40, 50], peak))
     if arguments.peers:

@@ -8,6 +8,7 @@ from sympy.physics.wigner import wigner_3j
 
 from mielab.solvers.recursion import imbedding, tables
 from mielab.solvers.recursion.interaction import interaction_matrices
+from mielab.solvers.recursion.linear import solve_systems
 from mielab.solvers.recursion.wigner import descending_three_j
 from mielab.waves.angular import angular_table
 
@@ -62,3 +63,14 @@ def test_tables_cached_during_inference_serve_a_gradient_later(random_particle):
     after_inference = blocks_and_gradient(random_particle(3), 3)
     tables._cached_groups.cache_clear()
     torch.testing.assert_close(after_inference, blocks_and_gradient(random_particle(3), 3))
+
+
+def test_large_systems_are_solved_right_after_the_threads_were_set():
+    generator = torch.Generator().manual_seed(0)
+    matrices, answers = torch.randn(2, 2, 2, 165, 165, dtype=torch.complex128, generator=generator)
+    threads = torch.get_num_threads()
+    try:
+        torch.set_num_threads(2)
+        torch.testing.assert_close(solve_systems(matrices, matrices @ answers), answers)
+    finally:
+        torch.set_num_threads(threads)

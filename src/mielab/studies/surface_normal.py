@@ -23,6 +23,7 @@ from mielab.errors import InputError
 from mielab.particle.particle import Particle
 from mielab.solvers.recursion.imbedding import imbed
 from mielab.solvers.recursion.interaction import block_diagonal, gram, tangential_gram
+from mielab.solvers.recursion.linear import solve_systems
 from mielab.solvers.recursion.shells import Shells, shell_counts
 from mielab.solvers.recursion.tables import Group, angular_functions, legendre_weights
 from mielab.solvers.solve import check_order
@@ -93,7 +94,7 @@ def _solve(particle: Particle, normals: NormalField, shells: Shells) -> Tensor:
             block_diagonal(tangential_gram(u[cells], group), gram(u[cells], group.scalar))
             for u in (contrast, inverse_contrast)
         )
-        across = torch.linalg.solve(torch.eye(inverse.shape[-1]) - inverse, inverse)
+        across = solve_systems(torch.eye(inverse.shape[-1]) - inverse, inverse)
         m, lowest = group.orders_m, group.lowest_order
         polar, radial = -np.concatenate([pi[m, lowest:], tau[m, lowest:]], axis=1), y[m, m.start :]
         rr, rt, tt = projector[:, run, None, None]
@@ -116,9 +117,10 @@ def _polarisation(excess: Tensor, size: int) -> Tensor:
         excess[..., : 2 * size, 2 * size :],
         excess[..., 2 * size :, 2 * size :],
     )
-    inverse = torch.linalg.inv(torch.eye(radial.shape[-1]) + radial)
-    coupling = mixed @ inverse
+    identity = torch.eye(radial.shape[-1])
+    response = solve_systems(identity + radial, radial)
+    coupling = mixed @ (identity - response)
     # The radial D has no order 0, which m = 0 carried up to here.
     upper = torch.cat([tangential - coupling @ mixed.mT, coupling[..., -size:]], dim=-1)
-    lower = torch.cat([coupling.mT[..., -size:, :], (inverse @ radial)[..., -size:, -size:]], dim=-1)
+    lower = torch.cat([coupling.mT[..., -size:, :], response[..., -size:, -size:]], dim=-1)
     return torch.cat([upper, lower], dim=-2)

@@ -20,6 +20,7 @@ from torch.utils.checkpoint import checkpoint
 from mielab.errors import ConvergenceError
 from mielab.particle.grid import RULE_WEIGHTS
 from mielab.solvers.recursion.interaction import interaction_matrices
+from mielab.solvers.recursion.linear import solve_systems
 from mielab.solvers.recursion.shells import Shells, shell_counts
 from mielab.solvers.recursion.tables import Group, groups, legendre_weights
 
@@ -94,7 +95,7 @@ def _add_shells(
     u_j, u_h = _times(u, j), _times(u, h)
     u_g = (_times_transpose(u_h, j) + _times_transpose(u_j, h)) / 2
     identity = torch.eye(u.shape[-1], dtype=u.dtype, device=u.device)
-    q = torch.linalg.solve(identity - u_g, u)
+    q = solve_systems(identity - u_g, u)
     size = tmatrix.shape[-1]
     identity = identity[:size, :size]
     # Q is symmetric, so Q11 and Q22 are too, and Q21 is the transpose of Q12.
@@ -104,7 +105,7 @@ def _add_shells(
     rescale = (rescale[:, :, None] * rescale[:, None, :]).to(u.dtype)
 
     for direct, back, onward, scale in zip(q11, q22, through, rescale, strict=True):
-        inner = torch.linalg.solve(torch.baddbmm(identity, tmatrix, back, alpha=-1), tmatrix)
+        inner = solve_systems(torch.baddbmm(identity, tmatrix, back, alpha=-1), tmatrix)
         tmatrix = torch.baddbmm(direct, onward @ inner, onward.mT) * scale
     return tmatrix
 

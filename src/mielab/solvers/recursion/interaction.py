@@ -7,6 +7,7 @@ With [f] the Gram matrix of f(theta), the paper's rule is U = diag([eps - 1], [1
 import torch
 from torch import Tensor
 
+from mielab.solvers.recursion.linear import solve_systems
 from mielab.solvers.recursion.tables import Group
 
 
@@ -21,11 +22,11 @@ def interaction_matrices(contrast: Tensor, inverse_contrast: Tensor, group: Grou
     radial = gram(inverse_contrast, group.scalar)
     if weight:
         inverse = tangential_gram(inverse_contrast, group)
-        across_walls = torch.linalg.solve(_identity(inverse) - inverse, inverse)  # [1/eps]^-1 - 1
+        across_walls = solve_systems(_identity(inverse) - inverse, inverse)  # [1/eps]^-1 - 1
         normal = group.wall_normal.to(contrast.dtype)
         tangential = tangential - weight * normal @ (tangential - across_walls) @ normal
         direct = gram(contrast, group.scalar)
-        radial = torch.lerp(radial, torch.linalg.solve(_identity(direct) + direct, direct), weight)
+        radial = torch.lerp(radial, solve_systems(_identity(direct) + direct, direct), weight)
     size = tangential.shape[-1] // 2
     return block_diagonal(tangential, radial[..., -size:, -size:])
 

@@ -1,0 +1,34 @@
+"""The solver's study and benchmark, run small."""
+
+import json
+import runpy
+import sys
+
+import pytest
+
+
+@pytest.fixture
+def run_script(repository, tmp_path, monkeypatch):
+    def run(script, name):
+        monkeypatch.setattr(sys, "argv", [script, "--quick", "--out", str(tmp_path)])
+        runpy.run_path(str(repository / script), run_name="__main__")
+        return json.loads((tmp_path / f"{name}.json").read_text())["tables"]
+
+    return run
+
+
+def test_accuracy_study(run_script, tmp_path):
+    shifted_sphere = run_script("simulations/solver_accuracy.py", "solver_accuracy")[1]
+    lower, higher = (dict(zip(shifted_sphere["columns"], row, strict=True)) for row in shifted_sphere["rows"])
+    assert higher["paper"] < lower["paper"]
+    assert higher["true normal"] < higher["factorised"]
+    assert (tmp_path / "solver_accuracy.png").read_bytes().startswith(b"\x89PNG")
+
+
+def test_benchmark(run_script):
+    peak, beside_recursion, sizes = run_script("simulations/benchmarks/solver.py", "solver")
+    assert [row[0] for row in peak["rows"]] == ["NumPy", "torch"]
+    extrapolated = dict(zip(beside_recursion["columns"], beside_recursion["rows"][-1], strict=True))
+    assert extrapolated["Solver"] == "recursion"
+    assert extrapolated["Error"] < 1e-5
+    assert sizes["rows"][0][:3] == [2, 3, "10 x 60"]
