@@ -13,7 +13,7 @@ from mielab.optics.layouts import LAYOUTS, cones, spiral
 from mielab.optics.pupil import pixel_of, plain_beam
 from mielab.optics.system import Optics
 from mielab.tmatrix.matrix import TMatrix
-from mielab.waves.directions import spherical_basis
+from mielab.waves.directions import spherical_basis, spherical_coordinates
 from mielab.waves.fields import far_field_matrix, regular_waves
 from mielab.waves.modes import mode_count
 
@@ -126,3 +126,16 @@ def test_overlapping_and_impossible_detectors_are_refused():
 def test_pairs_are_read_as_a_difference_after_the_gains():
     optics = Optics(0.9, SHAPE, Detectors(*spiral(4), paired=True), gains=[1, 2, 3, 4])
     assert optics.scores(np.array([5.0, 1, 1, 1])).tolist() == [3, -1]
+
+
+def test_the_total_field_on_a_detector_matches_a_very_fine_sum():
+    tmatrix, image = treams_sphere(9, 4.0, (0.3, 0.2, -0.4)), np.random.default_rng(3).random((28, 28))
+    optics = Optics(0.9, (28, 28), Detectors([(0.05, 0.1), (0.7, -0.5)], [0.15, 0.2], field="total"))
+    classifier = Classifier(optics, 9)
+    outgoing = 2 * tmatrix.apply(classifier.coefficients(image)).numpy()
+    for index, power in enumerate(classifier.powers(tmatrix, image)[0]):
+        directions, weights = optics.detectors.samples(index, 0.9, 9, min_rings=110)
+        _, theta, phi = spherical_coordinates(directions)
+        phase = np.exp(1j * np.pi * image.ravel()[pixel_of(theta, phi, 0.9, (28, 28)), None])
+        field = plain_beam(theta, phi, 0.9) * phase + far_field_matrix(9, theta, phi) @ outgoing
+        assert power.item() == pytest.approx(weights @ (abs(field) ** 2).sum(axis=1), rel=4e-3)

@@ -1,7 +1,7 @@
 """The design: all that a later stage needs to know about a classifier."""
 
 from dataclasses import dataclass, field
-from math import inf
+from math import inf, pi
 from typing import Any
 
 from mielab.design.figures import Figures
@@ -45,3 +45,10 @@ class Design:
                 f"There are {len(self.class_names)} class names, but the detectors read "
                 f"{self.optics.detectors.class_count} classes. Give one name for each."
             )
+
+    @property
+    def diameter_um(self) -> float | None:
+        """The diameter of the particle's bounding sphere."""
+        if self.particle is None:
+            return None
+        return self.particle.ka * self.wavelength_nm / (1e3 * pi * self.host_index)

@@ -36,6 +36,7 @@ class Verification:
     evaluation: Evaluation
     checks: tuple[OrderCheck, ...]
     converged: bool
+    classifier: Classifier
 
     @property
     def n_max(self) -> int:
@@ -78,4 +79,4 @@ def verify(
             MielabWarning,
             stacklevel=2,
         )
-    return Verification(tmatrix, evaluation, tuple(checks), converged)
+    return Verification(tmatrix, evaluation, tuple(checks), converged, classifier)

@@ -9,7 +9,7 @@ from mielab.optics.system import Optics
 from mielab.tmatrix.matrix import TMatrix
 
 _IMAGES_AT_ONCE = 2_000
-_DROPPED_SHARE = 1e-7
+_DROPPED_SHARE = 1e-6
 
 
 class Classifier:

@@ -1,6 +1,7 @@
 """Where the detectors stand, and which field they see."""
 
 from dataclasses import dataclass
+from functools import lru_cache
 from math import ceil
 from typing import Literal, get_args
 
@@ -83,7 +84,7 @@ class Detectors:
         if self.direction != "anywhere":
             rim = self.outline(index, numerical_aperture, 17)
             half_width_rad = np.arccos(np.clip((rim @ rim.T).min(), -1, 1)) / 2
-        return max(min_rings, ceil(0.55 * n_max * half_width_rad + 1.8))
+        return max(min_rings, ceil(0.67 * n_max * half_width_rad + 2))
 
 
 def separations(centres: np.ndarray, direction: Direction) -> np.ndarray:
@@ -97,17 +98,24 @@ def separations(centres: np.ndarray, direction: Direction) -> np.ndarray:
     return distances
 
 
+@lru_cache(maxsize=64)
+def unit_disc(rings: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Distances, angles and areas of points that integrate polynomials up to the degree 3 * rings."""
+    nodes, weights = np.polynomial.legendre.leggauss(rings)
+    spokes = 3 * rings + 1
+    # Each ring is turned a little, so that no spoke runs along a pixel's edge.
+    turns = (np.arange(spokes) + 0.618 * np.arange(1, rings + 1)[:, None]).ravel() / spokes
+    areas = np.repeat(weights, spokes) * np.pi / (2 * spokes)
+    return np.repeat(np.sqrt((nodes + 1) / 2), spokes), 2 * np.pi * turns, areas
+
+
 def disc_samples(
     centre: np.ndarray, radius: float, direction: Direction, numerical_aperture: float, rings: int
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Gauss rings with evenly spaced points on one detector: unit vectors and solid angles."""
-    nodes, weights = np.polynomial.legendre.leggauss(rings)
-    spokes = 3 * rings + 1
-    distance = np.repeat(radius * np.sqrt((nodes + 1) / 2), spokes)
-    # Each ring is turned a little, so that no spoke runs along a pixel's edge.
-    turns = (np.arange(spokes) + 0.618 * np.arange(1, rings + 1)[:, None]).ravel() / spokes
-    directions, stretch = _directions(centre, distance, 2 * np.pi * turns, direction, numerical_aperture)
-    return directions, stretch * np.repeat(weights, spokes) * np.pi * radius**2 / (2 * spokes)
+    """The points of `unit_disc` on one detector: unit vectors and solid angles."""
+    distance, angle_rad, areas = unit_disc(rings)
+    directions, stretch = _directions(centre, radius * distance, angle_rad, direction, numerical_aperture)
+    return directions, stretch * areas * radius**2
 
 
 def _directions(

@@ -44,6 +44,7 @@ def train(
     settings: TrainingSettings,
     checkpoint: Checkpoint | None = None,
     description: str = "Training",
+    soft_labels: torch.Tensor | None = None,
 ) -> Trained:
     """Train on `images`, going on from the checkpoint if its file exists. The caller deletes that file."""
     if not len(images):
@@ -51,6 +52,7 @@ def train(
     with torch.random.fork_rng(devices=[]):
         torch.manual_seed(settings.seed)
         run = _Run(scatterer, optics, images, settings)
+        run.labels = run.labels if soft_labels is None else soft_labels
         state = checkpoint.load() if checkpoint else None
         if state is not None:
             run.restore(state)

@@ -38,4 +38,5 @@ class Loss(torch.nn.Module):
             loss = loss + 4 * torch.nn.functional.huber_loss(
                 shortfall.relu(), powers.new_zeros(()), delta=0.3
             )
-        return loss, (logits.argmax(dim=1) == labels).float().mean().item()
+        classes = labels if labels.ndim == 1 else labels.argmax(dim=1)
+        return loss, (logits.argmax(dim=1) == classes).float().mean().item()

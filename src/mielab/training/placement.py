@@ -47,7 +47,7 @@ class Placement(torch.nn.Module):
         self._bases, rows = [], []
         for index, values in enumerate(self.values.numpy()):
             least = 5 if detectors.field == "total" else 2
-            rings = max(least, detectors.ring_count(index, self.start.numerical_aperture, self.n_max, 2) - 1)
+            rings = max(least, detectors.ring_count(index, self.start.numerical_aperture, self.n_max, 2) - 2)
             sampled = self._rows(values, rings)
             self._bases.append((rings, leading_combinations(sampled, dropped_share)))
             rows.append(self._bases[-1][1] @ sampled)

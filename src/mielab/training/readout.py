@@ -14,8 +14,10 @@ from mielab.tmatrix.matrix import TMatrix
 from mielab.training.placement import Placement
 from mielab.training.settings import TrainingSettings
 
-_DROPPED_SHARE = 3e-4
-_DROPPED_ENCODER_SHARE = 1e-6
+_DROPPED_SHARE = 1e-2
+# Under the direct beam, weak rows still interfere with strong ones.
+_DROPPED_SHARE_OF_TOTAL = 2e-3
+_DROPPED_ENCODER_SHARE = 1e-3
 
 
 class Readout(torch.nn.Module):
@@ -40,10 +42,12 @@ class Readout(torch.nn.Module):
 
     def prepare(self, moving: bool) -> None:
         """Sample the detectors where they stand: coarsely while they still move."""
+        total = self.placement.start.detectors.field == "total"
+        dropped_share = _DROPPED_SHARE_OF_TOTAL if total else _DROPPED_SHARE
         if moving:
-            self.collection = self.placement.collection(_DROPPED_SHARE)
+            self.collection = self.placement.collection(dropped_share)
         else:
-            fine = collect(self.placement.optics(), self.n_max, self.place_kr, _DROPPED_SHARE)
+            fine = collect(self.placement.optics(), self.n_max, self.place_kr, dropped_share)
             self.collection = Collection(fine.rows.to(torch.complex64), fine.owners)
 
     def system(self, tmatrix: TMatrix) -> torch.Tensor:

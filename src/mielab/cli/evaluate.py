@@ -1,0 +1,35 @@
+"""`mielab evaluate`."""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from mielab.cli.common import Data, Json, Overwrite, emit
+from mielab.cli.figures import verified_lines
+
+
+def evaluate(
+    design: Annotated[Path, typer.Argument(metavar="DESIGN", help="A design file.")],
+    n_max: Annotated[
+        int | None, typer.Option(metavar="N", help="Solve at this order alone, instead of verifying.")
+    ] = None,
+    bandwidth: Annotated[bool, typer.Option("--bandwidth", help="Also vary the wavelength.")] = False,
+    out: Annotated[
+        Path | None, typer.Option(metavar="FILE", help="Save a copy of the design with these figures.")
+    ] = None,
+    data: Data = None,
+    overwrite: Overwrite = False,
+    as_json: Json = False,
+) -> None:
+    """Solve a design again and classify the test images."""
+    from mielab.workflows.evaluate import evaluate_design
+
+    result = evaluate_design(
+        design, data=data, n_max=n_max, bandwidth=bandwidth, out=out, overwrite=overwrite
+    )
+    lines = verified_lines(result)
+    if result.spectrum:
+        width = "more than 30" if result.bandwidth is None else f"{100 * result.bandwidth:.2g}"
+        lines.append(f"The accuracy stays above half way to chance over {width} % of the wavelength.")
+    emit(result, "\n".join(lines), as_json)

@@ -1,0 +1,27 @@
+"""The sentences in which train, design and evaluate state their figures."""
+
+from typing import Any
+
+
+def figure_lines(result: Any, label: str = "Accuracy") -> list[str]:
+    """For any result with an accuracy, its interval, a control, a detected share and a photon count."""
+    low, high = result.interval
+    lines = [
+        f"{label} {result.accuracy:.4f} (95 % interval {low:.4f} to {high:.4f}) "
+        f"on {result.samples:,} test images of {result.data_name}."
+    ]
+    if result.control_accuracy is not None:
+        lines.append(f"A plain sphere with the same training reaches {result.control_accuracy:.4f}.")
+    lines.append(f"The detectors receive {100 * result.detected_share:.3g} % of the incident power.")
+    if result.photons_needed is not None:
+        lines.append(f"{result.photons_needed:.2g} incident photons per image keep the accuracy within 0.01.")
+    return lines
+
+
+def verified_lines(result: Any) -> list[str]:
+    """The same for a result that may have been solved at rising orders."""
+    if result.converged is None:
+        return figure_lines(result, f"At order {result.n_max}: accuracy")
+    orders = ", ".join(f"{check.accuracy:.4f} at {check.n_max}" for check in result.convergence)
+    label = "Verified accuracy" if result.converged else "NOT CONVERGED, so not verified: accuracy"
+    return [*figure_lines(result, label), f"By order: {orders}."]

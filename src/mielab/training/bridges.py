@@ -1,0 +1,55 @@
+"""The cheapest changes that would join a field's islands to the pedestal, and open its sealed voids."""
+
+import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
+from scipy import ndimage, sparse
+from scipy.sparse.csgraph import dijkstra
+
+
+def bridges(field: np.ndarray, allowed: np.ndarray, brush: tuple[int, int]) -> np.ndarray:
+    """+1 where the field should be positive (solid), -1 where negative, and 0 elsewhere.
+
+    Paths are those of the whole brush. An island that is worth less than its bridge is to vanish instead.
+    """
+    wanted = np.zeros(field.shape, dtype=np.float32)
+    # Solid starts from the pedestal on the axis, and void from the far corner of the map.
+    for sign, source in ((1, 0), (-1, -1)):
+        signed = np.where((sign > 0) & ~allowed, -1e3, sign * np.where(wanted == 0, field, wanted))
+        windows = sliding_window_view(signed, brush)
+        fits = windows.min(axis=(2, 3)) > 0
+        cost = np.maximum(0.1 - windows, 0).mean(axis=(2, 3)) * ~fits + 1e-4
+        paths, dropped = _connect(fits, cost, np.maximum(windows.mean(axis=(2, 3)), 0), source % fits.size)
+        wanted[_stamped(dropped, brush)] = -sign
+        wanted[_stamped(paths, brush)] = sign
+    return wanted
+
+
+def _connect(
+    fits: np.ndarray, cost: np.ndarray, worth: np.ndarray, source: int
+) -> tuple[np.ndarray, np.ndarray]:
+    """The brush places on the paths to the islands that are kept, and the places of the other islands."""
+    labels, count = ndimage.label(fits)
+    index = np.arange(fits.size).reshape(fits.shape)
+    first = np.concatenate([index[:-1].ravel(), index[:, :-1].ravel()])
+    second = np.concatenate([index[1:].ravel(), index[:, 1:].ravel()])
+    graph = sparse.csr_array((cost.flat[first] + cost.flat[second], (first, second)), shape=(fits.size,) * 2)
+    distance, previous = dijkstra(graph, directed=False, indices=source, return_predecessors=True)
+    paths, dropped = np.zeros_like(fits), np.zeros_like(fits)
+    islands = [
+        np.flatnonzero(labels == label) for label in range(1, count + 1) if label != labels.flat[source]
+    ]
+    for island in sorted(islands, key=lambda cells: distance[cells].min()):
+        place, path = previous[island[distance[island].argmin()]], []
+        while place >= 0 and not paths.flat[place]:
+            path.append(place)
+            place = previous[place]
+        if cost.flat[path].sum() < worth.flat[island].sum() + 1:
+            paths.flat[path] = True
+        else:
+            dropped.flat[island] = True
+    return paths & ~fits, dropped & ~paths
+
+
+def _stamped(places: np.ndarray, brush: tuple[int, int]) -> np.ndarray:
+    padded = np.pad(places, [(side - 1, side - 1) for side in brush])
+    return sliding_window_view(padded, brush).any(axis=(2, 3))

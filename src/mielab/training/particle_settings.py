@@ -1,0 +1,104 @@
+"""The configuration of `mielab design`."""
+
+from math import ceil
+from typing import Any, Literal, Self
+
+from pydantic import Field, model_validator
+
+from mielab.errors import InputError
+from mielab.files.settings import Settings
+from mielab.limits import MAX_ORDER
+from mielab.particle.grid import Rule
+from mielab.training.settings import OpticsSettings, TrainingSettings
+
+# What an unset key becomes, for each kind of design.
+_PAPER: dict[str, Any] = {
+    "particle": {"ka": 10.0, "permittivity_range": (1.0, 6.0), "rule": "paper", "starting_fill": 0.5},
+    "optics": {},
+    "training": {"steps": 800, "batch_size": 1000, "learning_rate": 0.05},
+}
+_FREE: dict[str, Any] = {
+    "particle": {
+        **{"ka": 10.0, "permittivity_range": (1.0, 3.0), "rule": "blended"},
+        **{"starting_fill": 0.3, "blur_kr": 0.4, "jitter": 0.005},
+    },
+    "optics": {},
+    "training": {"steps": 800, "batch_size": 1000, "learning_rate": 0.1},
+}
+_PRINTED: dict[str, Any] = {
+    "particle": {"ka": 16.0, "rule": "blended", "starting_fill": 0.3, "blur_kr": 0.7, "jitter": 0.008},
+    "optics": {"field": "total"},
+    "training": {"steps": 800, "batch_size": 1000, "learning_rate": 0.1, "mask": True, "gains": True},
+}
+
+
+class DesignSettings(Settings):
+    """Keys left unset get values that depend on `recipe` and `process`: see `completed`."""
+
+    ka: float | None = Field(None, ge=1, le=100, description="The radius times the wavenumber in the host.")
+    process: str | None = Field(
+        None, description="A printing process, by name or file. Without one, any graded particle is allowed."
+    )
+    recipe: Literal["robust", "paper"] = Field(
+        "robust", description="robust; or paper: order ka + 5 and no guard against the truncation error."
+    )
+    permittivity_range: tuple[float, float] | None = Field(
+        None, description="The least and greatest permittivity of a particle without a process."
+    )
+    radial_cells: int | None = Field(None, ge=1, le=2000, description="Without a process; 5 ka by default.")
+    polar_cells: int = Field(60, ge=1, le=500, description="Without a process.")
+    n_max: int | None = Field(
+        None, ge=1, le=int(MAX_ORDER / 1.25), description="The training order; by default fit for the size."
+    )
+    rule: Rule | None = Field(None, description="The factorisation rule: factorised, blended or paper.")
+    method: Literal["propagator", "recursion"] = Field(
+        "propagator", description="The solver: propagator, or the paper's far slower recursion."
+    )
+    blur_kr: float | None = Field(
+        None, ge=0, description="The width of the Gaussian that smooths the design."
+    )
+    jitter: float | None = Field(
+        None, ge=0, le=0.2, description="The random relative change of eps - 1 at each step."
+    )
+    dose_jitter: float = Field(
+        1.0,
+        ge=0,
+        le=1,
+        description="How many hatches the surfaces of a two-material design move in training.",
+    )
+    starting_fill: float | None = Field(
+        None, gt=0, lt=1, description="Where in its range the permittivity starts."
+    )
+    start: str | None = Field(
+        None, description="A design file to go on from, scaled to ka, with its mask and detectors."
+    )
+    teacher: str | None = Field(None, description="A design file whose outputs soften the training labels.")
+    optics: OpticsSettings = Field(default_factory=OpticsSettings)
+    training: TrainingSettings = Field(default_factory=TrainingSettings)
+
+    @model_validator(mode="after")
+    def _check_together(self) -> Self:
+        if self.permittivity_range and not 0 < self.permittivity_range[0] < self.permittivity_range[1] <= 100:
+            raise InputError(
+                "permittivity_range must be [least, greatest], rising from above 0 to at most 100"
+            )
+        if self.process and (self.permittivity_range or self.radial_cells or self.recipe == "paper"):
+            raise InputError(
+                "a process sets the permittivity and the cells, and needs the robust recipe. Leave out "
+                "either process, or permittivity_range, radial_cells and recipe"
+            )
+        return self
+
+    def completed(self) -> Self:
+        """The same settings with every unset key filled in."""
+        defaults = _PRINTED if self.process else (_PAPER if self.recipe == "paper" else _FREE)
+        particle = {key: value for key, value in defaults["particle"].items() if getattr(self, key) is None}
+        if not self.process and self.radial_cells is None:
+            particle["radial_cells"] = ceil(5 * (self.ka or particle["ka"]))
+        for name in ("optics", "training"):
+            section = getattr(self, name)
+            unset = {
+                key: value for key, value in defaults[name].items() if key not in section.model_fields_set
+            }
+            particle[name] = section.updated(**unset)
+        return self.updated(**particle)
