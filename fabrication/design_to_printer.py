@@ -7,10 +7,7 @@ import argparse
 import sys
 from pathlib import Path
 
-from mielab.errors import MielabError
-from mielab.fabrication.plate import PlateSettings
-from mielab.workflows.check import check_design
-from mielab.workflows.export import export_design
+from mielab import MielabError, PlateSettings, check_design, export_design
 
 PROCESS = None  # The design's own, or a name, or your copy of a file in processes/.
 LASER_POWER_PERCENT = None  # The job cannot run until these two are set, here or in the job file.

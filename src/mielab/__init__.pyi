@@ -10,7 +10,9 @@ from .errors import ConvergenceError as ConvergenceError
 from .errors import InputError as InputError
 from .errors import MielabError as MielabError
 from .errors import MielabWarning as MielabWarning
+from .fabrication.plate import PlateSettings as PlateSettings
 from .fabrication.process import load_process as load_process
+from .fabrication.sidecar import load_sidecar as load_sidecar
 from .particle.particle import Particle as Particle
 from .solvers.mie import layered_sphere as layered_sphere
 from .solvers.mie import mie_coefficients as mie_coefficients

@@ -22,7 +22,6 @@ from mielab.fabrication import as_printed
 from mielab.fabrication.process import load_process
 from mielab.fabrication.sidecar import is_sidecar, load_sidecar
 from mielab.particle.particle import Particle
-from mielab.solvers.mie import layered_sphere
 from mielab.solvers.solve import solve_particle
 from mielab.training.settings import OpticsSettings
 from mielab.workflows import export
@@ -167,6 +166,7 @@ def test_a_graded_design_is_tested_against_power_and_blur(design_of, as_profile,
     assert rows[4].quantity == "voxel blur" and highest[4] < highest[0]
     assert highest[6] - highest[5] == pytest.approx(0.01, abs=1e-3)
     assert result.geometry.level_indices[0] == 1.397
+    assert "another laboratory" in " ".join(result.notes)
 
 
 def test_errors_refuse_the_export_unless_it_is_forced(shells_file, run_cli, tmp_path):
@@ -179,6 +179,16 @@ def test_errors_refuse_the_export_unless_it_is_forced(shells_file, run_cli, tmp_
     sidecar = load_sidecar(out)
     assert (sidecar.forced, sidecar.geometry.bodies, sidecar.geometry.cavities) == (True, 2, 1)
     assert "finding_sealed-void.png" in contents(out)
+
+
+def test_a_gap_that_closes_only_on_the_grid_is_refused(design, as_profile, process, tmp_path):
+    one_cell = process.updated(voxel_width_um=0.1, voxel_height_um=0.2)
+    solid = np.ones((5, 12), dtype=bool)
+    solid[1:4, 9] = solid[3, 9:] = solid[2:, 11] = solid[4, 7] = False
+    slit = replace(design, profile=as_profile(solid))
+    with pytest.raises(InputError, match="narrow voids close"):
+        export_design(slit, tmp_path, "h5", process=one_cell, as_printed=False)
+    assert export_design(slit, tmp_path, "h5", process=one_cell, as_printed=False, force=True).forced
 
 
 def test_check_reports_places_and_draws_them(design_file, shells_file, run_cli, tmp_path):

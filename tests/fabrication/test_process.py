@@ -62,6 +62,8 @@ def test_a_dose_table_is_read_from_beside_the_process(table, tmp_path):
 @pytest.mark.parametrize(
     ("text", "message"),
     [
+        ("", "no settings"),
+        ("laser_power_percent = 9\n" + GRADED + "power_percent = [0, 9]\nindex = [1, 2]", "leave out"),
         ("hatch_um = 0.3", "would not touch"),
         ("shrinkage_xy = 3", "shrinkage_xy"),
         ("voxel_widht_um = 1", "voxel_width_um"),

@@ -8,6 +8,7 @@ from typing import Literal, get_args
 
 from pydantic import Field
 
+from mielab.fabrication.materials import POROUS_SILICON
 from mielab.fabrication.meshes import Mesh, Unit, smooth_mesh, voxel_mesh
 from mielab.fabrication.part import Part
 from mielab.fabrication.plate import Plate, PlateSettings, Site
@@ -31,6 +32,7 @@ Writer = Callable[[Path], None]
 
 _MESH_WRITERS = {"stl": write_stl, "3mf": write_3mf}
 _DATA = "particle_data.gwl"
+_FLAGS = {"laser_power_percent": "--laser-power", "scan_speed_um_per_s": "--scan-speed"}
 
 
 class JobSettings(Settings):
@@ -91,8 +93,10 @@ class Job:
         if "gwl" in formats and (missing := missing_calibration(process)):
             notes.append(
                 f"The GWL job cannot run yet. Replace {UNSET} in it, or set {' and '.join(missing)} in your "
-                "process file, or export with --laser-power and --scan-speed."
+                f"process file, or export with {' and '.join(_FLAGS[name] for name in missing)}."
             )
+        if process.dose == POROUS_SILICON:
+            notes.append("The doses come from another laboratory's table. Measure your own before you print.")
         if _MESH_WRITERS.keys() & formats:
             notes.append(
                 "A mesh is only the outline of a graded part. The formats gwl, gds and h5 hold the doses."

@@ -58,6 +58,16 @@ class Process(Settings):
             )
         return self
 
+    @model_validator(mode="after")
+    def _nothing_is_ignored(self) -> Self:
+        is_resin_set = self.resin != IP_DIP or self.ambient_index != 1 or self.laser_power_percent is not None
+        if self.dose is not None and is_resin_set:
+            raise ValueError(
+                "a graded process takes its indices and its laser powers from the [dose] table; leave out "
+                "[resin], ambient_index and the laser power"
+            )
+        return self
+
     @property
     def kind(self) -> Literal["binary", "graded"]:
         return "binary" if self.dose is None else "graded"
@@ -150,6 +160,8 @@ def load_process(source: str | Path | Mapping[str, Any] | Process | None = None)
         key: _with_table_read(value, path.parent) if plain_key(key) == "dose" else value
         for key, value in read_toml(path).items()
     }
+    if not settings:
+        raise InputError(f"{path} holds no settings. Start from a copy of a built-in process.")
     return parse_settings(settings, Process, str(path))
 
 
@@ -161,7 +173,7 @@ def _with_table_read(dose: Any, folder: Path) -> Any:
     if keys.keys() & {"power_percent", "index"}:
         raise InputError("[dose] has both a table file and power_percent or index. Keep one of the two.")
     others = dict(dose)
-    table = read_table(folder / str(others.pop(keys["table"])))
+    table = read_table(folder / str(others.pop(keys["table"])), label_names=("note", "notes", "comment"))
     return others | {
         "power_percent": table.column("power", "laser power", "laserpower", "dose", position=0).tolist(),
         "index": table.column("index", "refractive index", "n", position=1).tolist(),

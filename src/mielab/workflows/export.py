@@ -75,14 +75,18 @@ def export_design(
         errors = "".join(f"\n  {error}" for error in errors_among(printability.findings))
         raise InputError(
             f"This design cannot be printed with {process.name}:{errors}\n`mielab check DESIGN --out DIR` "
-            "draws these places. --force writes the files in spite of them."
+            "draws these places. `mielab design` keeps within a process's limits when its configuration sets "
+            "`process`. --force writes the files in spite of the errors."
         )
     job = Job(Part.of(printability.profile, process, design.wavelength_nm), settings)
     writers = job.writers() | picture_writers(printability)
     refuse_existing([folder / name for name in (SIDECAR_NAME, *writers)], overwrite)
     geometry = _geometry(job, design)
-    if printability.printable and not force:
-        _require_sound_voxels(geometry, process)
+    if _has_closed_voids(geometry, process) and not force:
+        raise InputError(
+            f"On the printer's grid {geometry.cavities} narrow voids close, and would stay full of resin. "
+            "Choose a smaller hatch, or write the files in spite of them with --force."
+        )
     notes = job.notes()
     dataset = _test_images(design, data, notes) if as_printed else None
 
@@ -99,7 +103,7 @@ def export_design(
             geometry=geometry,
             files=files,
             findings=tuple(finding.without_cells() for finding in printability.findings),
-            forced=not printability.printable,
+            forced=not printability.printable or _has_closed_voids(geometry, process),
             as_printed=printed,
             plate=job.plate.sites if job.plate else (),
             notes=tuple(notes),
@@ -125,13 +129,9 @@ def _geometry(job: Job, design: Design) -> Geometry:
     )
 
 
-def _require_sound_voxels(geometry: Geometry, process: Process) -> None:
-    """The checker saw the half-plane. Filling a contact in the grid could still have closed a void."""
-    if process.kind == "binary" and geometry.cavities:
-        raise InputError(
-            f"On the printer's grid {geometry.cavities} narrow voids close and would stay full of resin. "
-            "Choose a smaller hatch, or write the files in spite of them with --force."
-        )
+def _has_closed_voids(geometry: Geometry, process: Process) -> bool:
+    """The checker saw the half-plane, but filling contacts in the grid can close a gap of one cell."""
+    return process.kind == "binary" and geometry.cavities > 0
 
 
 def _test_images(design: Design, data: str | Path | Dataset | None, notes: list[str]) -> Dataset | None:

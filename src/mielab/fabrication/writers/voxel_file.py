@@ -3,6 +3,7 @@
 from pathlib import Path
 
 import h5py
+import numpy as np
 
 from mielab.errors import InputError
 from mielab.fabrication.part import Part
@@ -23,7 +24,7 @@ def write_voxels(path: Path, grid: VoxelGrid, part: Part) -> None:
         levels = file.create_dataset(
             "levels", data=grid.levels, chunks=(1, height, width), compression="gzip", compression_opts=1
         )
-        levels.attrs["axes"] = "z y x"
+        levels.attrs["axes"] = np.bytes_("z y x")
         file["z_um"] = [(index + 0.5) * grid.slice_um for index in range(slices)]
         file["y_um"] = [(index + 0.5 - height / 2) * grid.hatch_um for index in range(height)]
         file["x_um"] = [(index + 0.5 - width / 2) * grid.hatch_um for index in range(width)]
