@@ -70,6 +70,7 @@ def cup():
 def printable(make_design, cup):
     """A design with every kind of figure. The report solves nothing, so the cup need not be its scatterer."""
     design = make_design(
+        Detectors(*spiral(len(NAMES)), field="total"),
         mask_rad=np.linspace(0, 2, 48).reshape(6, 8),
         profile=cup,
         particle=cup.to_particle(1550.0),

@@ -4,8 +4,11 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
 
-from mielab.report.earlier import read_earlier
+from mielab.report.earlier import read_earlier, sealed
+from mielab.report.explorer import choose_examples
 from mielab.workflows.report import write_report
 
 
@@ -51,6 +54,22 @@ def test_an_edited_page_is_replaced_only_when_asked(design_path, run_cli):
     assert run_cli("report", design_path, "--overwrite", "--no-figures").code == 0
     assert b"My notes" not in page.read_bytes()
     assert run_cli("report", design_path, "--out", page).code == 2
+
+
+@settings(max_examples=60)
+@given(st.data())
+def test_no_damaged_page_passes_for_an_untouched_one(dataset, tmp_path, data):
+    page = tmp_path / "report.html"
+    files = {"loss.png": "1", "../design.h5": "2"}
+    whole = sealed("<p>猫</p>", files, choose_examples(dataset.test, dataset.name)).encode()
+    page.write_bytes(whole)
+    assert read_earlier(page).files == {"loss.png": "1"}
+    place = data.draw(st.integers(0, len(whole) - 1))
+    rest = data.draw(
+        st.sampled_from([b"", whole[place + 1 :], bytes([whole[place] ^ 1]) + whole[place + 1 :]])
+    )
+    page.write_bytes(whole[:place] + rest)
+    assert read_earlier(page) is None
 
 
 def test_edited_figures_are_kept_and_stale_ones_go(design_path, run_cli):

@@ -12,7 +12,9 @@ def report(
     path: Annotated[Path, typer.Argument(help="A design, a sweep or a lab run: its file or its folder.")],
     out: Annotated[
         Path | None,
-        typer.Option("--out", metavar="PATH", help="The page, or a folder for it. By default beside PATH."),
+        typer.Option(
+            "--out", metavar="PATH", help="The page, or a folder for it. Default: beside its source."
+        ),
     ] = None,
     data: Data = None,
     figures: Annotated[bool, typer.Option(help="Also save the figures as PNG and PDF.")] = True,

@@ -38,7 +38,7 @@ def find_companions(design: Design, folder: Path) -> Companions:
             elif is_run_file(path) and RunReader(path).header.design_fingerprint == fingerprint:
                 found.runs[name] = load_run(path)
         except (InputError, OSError):
-            found.left_out.append(f"{name} cannot be read; `mielab inspect` says why.")
+            found.left_out.append(f"{name} cannot be read; mielab inspect says why.")
     for files in (found.exports, found.runs):
         for name in list(files)[MAX_OF_A_KIND:]:
             del files[name]

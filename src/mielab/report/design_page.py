@@ -92,7 +92,9 @@ def _prefix(name: str, place: int) -> str:
 
 
 def _radius_um(design: Design) -> float | None:
-    return design.particle and design.particle.ka * design.wavelength_nm / (2e3 * pi * design.host_index)
+    if design.particle is None:
+        return None
+    return design.particle.ka * design.wavelength_nm / (2e3 * pi * design.host_index)
 
 
 def _draw_figures(design: Design, figures: Figures, gallery: Gallery) -> None:

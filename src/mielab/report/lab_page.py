@@ -59,11 +59,12 @@ def draw_course(axes: Axes, run: Run) -> None:
     count = len(run.labels)
     stretches = np.array_split(np.arange(count), min(_STRETCHES, count // _MIN_STRETCH))
     middles = [stretch.mean() for stretch in stretches]
-    for predictions, look in (
-        (run.predictions, {"label": "measured", "marker": "o"}),
-        (run.expected_predictions, {"label": "expected", "color": ORANGE, "linestyle": "--"}),
-    ):
-        axes.plot(middles, [np.mean((predictions == run.labels)[part]) for part in stretches], **look)
+    measured, expected = (
+        [np.mean(predictions[part] == run.labels[part]) for part in stretches]
+        for predictions in (run.predictions, run.expected_predictions)
+    )
+    axes.plot(middles, measured, "o-", label="measured")
+    axes.plot(middles, expected, "--", color=ORANGE, label="expected")
     axes.set(xlabel="images measured", xlim=(0, count))
     mark_accuracy_axis(axes, len(run.header.class_names))
     axes.legend(loc="lower center", bbox_to_anchor=(0.5, 1), ncols=2)
@@ -81,9 +82,10 @@ def _channels(run: Run) -> list[list[Any]]:
     measured, expected = _shares(run.powers), _shares(run.expected_powers)
     usable = np.isfinite(measured + expected).all(axis=1)
     rows = []
-    for channel, (seen, due) in enumerate(zip(measured[usable].T, expected[usable].T, strict=True)):
-        means = [float(seen.mean()), float(due.mean())] if len(seen) else [None, None]
+    for channel, overloaded in enumerate(run.overloaded.T):
+        means = [float(one[usable, channel].mean()) if usable.any() else None for one in (measured, expected)]
+        seen, due = run.powers[~overloaded, channel], run.expected_powers[~overloaded, channel]
         varies = len(seen) > 2 and seen.std() > 0 and due.std() > 0
         correlation = float(np.corrcoef(seen, due)[0, 1]) if varies else None
-        rows.append([channel, *means, correlation, int(run.overloaded[:, channel].sum())])
+        rows.append([channel, *means, correlation, int(overloaded.sum())])
     return rows

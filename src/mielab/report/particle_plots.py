@@ -56,9 +56,10 @@ def draw_slices(figure: Figure, profile: Profile) -> None:
     layers = np.unique(np.linspace(0, slices - 1, SLICES).round().astype(int))
     low, high = section.limits()
     extent = (-section.width, section.width, -section.width, section.width)
+    view = (-1.06 * section.width, 1.06 * section.width)
     row = figure.subplots(1, len(layers), sharey=True, squeeze=False)[0]
     for axes, layer in zip(row, layers, strict=True):
         axes.imshow(half[layer][ring], MATERIAL_MAP, vmin=low, vmax=high, extent=extent)
         axes.set_title(f"z = {(layer + 0.5) * profile.z_pitch_um:.3g} µm", loc="center", weight="normal")
-        axes.set_xlabel("x (µm)")
+        axes.set(xlabel="x (µm)", xlim=view, ylim=view)
     row[0].set_ylabel("y (µm)")

@@ -41,7 +41,9 @@ def run_scores(run: Run, file_name: str) -> list[Score]:
     calibrated = "calibrated" if header.calibration_name else "not calibrated"
     method = f"{bench.capitalize()} “{header.bench_name}”, {calibrated}; {file_name}{state}."
     if header.control:
-        method = f"The particle is out of the focus, so this should be near chance. {method}"
+        method += " The particle is out of the focus, so this should be near chance."
+    else:
+        method += f" On these images the design gives {summary.expected_accuracy:.3f}."
     images = _images(summary.samples, header.data_name)
     name = "No particle" if header.control else "Measured"
     name += " (simulated)" if header.simulated else ""

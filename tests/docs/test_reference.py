@@ -1,0 +1,293 @@
+"""Keeps the tables of docs/configuration.md and docs/api.md true to the code.
+
+Each table stands between `<!-- table: NAME -->` and `<!-- end -->`. After changing a setting, a flag or a
+public name, write them again with: python tests/docs/test_reference.py
+"""
+
+import dataclasses
+import inspect
+import re
+import sys
+from pathlib import Path
+from typing import Annotated, Literal, get_args, get_origin
+
+import pytest
+import typer
+from pydantic_core import to_jsonable_python
+
+import mielab
+from mielab.cli.main import COMMANDS, build_app
+from mielab.files.settings import Settings, section_model
+from mielab.files.toml import format_value
+from mielab.training.operator_settings import OperatorSettings
+from mielab.training.particle_settings import DesignSettings
+
+ROOT = Path(__file__).parents[2]
+TABLE = re.compile(r"(<!-- table: (.+?) -->\n).*?(<!-- end -->)", re.DOTALL)
+TRAIN = {"train": OperatorSettings()}
+DESIGN = {
+    "free": DesignSettings().completed(),
+    "printed": DesignSettings(process="ip-dip-63x").completed(),
+    "paper": DesignSettings(recipe="paper").completed(),
+}
+# These two choose among the three kinds of design, so their defaults are those of an empty file.
+CHOOSING_KEYS = ("process", "recipe")
+SHARED_FLAGS = ("--data", "--json", "--overwrite", "--resume")
+BOUNDS = {"gt": ">", "ge": "≥", "lt": "<", "le": "≤"}
+KINDS = {bool: "true or false", int: "whole number", float: "number", str: "text"}
+TOPICS = {
+    "Jobs": ("workflows",),
+    "Images and designs": ("data", "design", "optics"),
+    "Particles and solvers": ("particle", "solvers"),
+    "T-matrices": ("tmatrix", "waves"),
+    "Settings and stored results": (
+        "files",
+        "training",
+        "studies",
+        "fabrication",
+        "instruments",
+        "lab",
+        "simulator",
+    ),
+    "Errors": ("errors",),
+}
+
+
+def markdown_table(header, rows):
+    lines = [header, ["---"] * len(header), *rows]
+    return "".join("| " + " | ".join(cell.replace("|", "\\|") for cell in line) + " |\n" for line in lines)
+
+
+def prose(text):
+    """One line, in which Markdown takes nothing outside of backticks for markup."""
+    parts = " ".join((text or "").split()).split("`")
+    return "`".join(
+        part if place % 2 else re.sub(r"([<*])", r"\\\1", part) for place, part in enumerate(parts)
+    )
+
+
+def kind_of(annotation):
+    origin, arguments = get_origin(annotation), get_args(annotation)
+    if origin is Literal:
+        return ", ".join(f"`{format_value(choice)}`" for choice in arguments)
+    if origin is Annotated:
+        return kind_of(arguments[0])
+    if origin is None:
+        return "table" if section_model(annotation) else KINDS[annotation]
+    if origin in (tuple, list, dict):
+        return "table" if origin is dict else "list"
+    return " or ".join(kind_of(argument) for argument in arguments if argument is not type(None))
+
+
+def keys_of(settings):
+    """For each key of a section: its values, its default, and its meaning."""
+    for key, field in type(settings).model_fields.items():
+        default = field.default if key in CHOOSING_KEYS else getattr(settings, key)
+        if isinstance(default, Settings):
+            continue
+        assert field.description, f"{type(settings).__name__}.{key} needs a description"
+        limits = [
+            f"{sign} {getattr(bound, name):,}"
+            for bound in field.metadata
+            for name, sign in BOUNDS.items()
+            if hasattr(bound, name)
+        ]
+        values = " ".join([kind_of(field.annotation), " and ".join(limits)]).strip()
+        shown = "none" if default is None else f"`{format_value(to_jsonable_python(default))}`"
+        yield key, (values, shown, prose(field.description))
+
+
+def key_table(cases, section=None):
+    """One row for each key. Where the cases differ in a cell, it says which has what."""
+    keys = {case: dict(keys_of(getattr(one, section) if section else one)) for case, one in cases.items()}
+    rows = []
+    for key in dict.fromkeys(key for case in keys for key in keys[case]):
+        having = [case for case in keys if key in keys[case]]
+        row = [f"`{key}`" + ("" if len(having) == len(keys) else f" ({', '.join(having)} only)")]
+        for cells in zip(*(keys[case][key] for case in having), strict=True):
+            groups = {
+                cell: [case for case, its in zip(having, cells, strict=True) if its == cell] for cell in cells
+            }
+            by_case = "<br>".join(f"{', '.join(groups[cell])}: {cell}" for cell in groups)
+            row.append(cells[0] if len(groups) == 1 else by_case)
+        rows.append(row)
+    return markdown_table(["Key", "Values", "Default", "Meaning"], rows)
+
+
+def all_commands(group=None, prefix="mielab"):
+    for name, command in (group or typer.main.get_command(build_app())).commands.items():
+        if hasattr(command, "commands"):
+            yield from all_commands(command, f"{prefix} {name}")
+        else:
+            yield f"{prefix} {name}", command
+
+
+def spelling(parameter):
+    value = (parameter.metavar or parameter.name.upper()).strip("[].")
+    if parameter.param_type_name == "argument":
+        value += "..." if parameter.nargs == -1 else ""
+        return value if parameter.required else f"[{value}]"
+    flags = " / ".join(parameter.opts + parameter.secondary_opts)
+    return flags if parameter.is_flag else f"{flags} {value}"
+
+
+def meaning(parameter):
+    assert parameter.help, f"{parameter.opts[0]} needs a help text"
+    default = parameter.default
+    if parameter.required and parameter.param_type_name == "option":
+        return f"{prose(parameter.help)} Required."
+    if default is None or default is False or default in ((), []):
+        return prose(parameter.help)
+    return f"{prose(parameter.help)} Default: `{parameter.opts[0] if default is True else default}`."
+
+
+def shared_flags():
+    """The flags that `mielab train` has in common with others, by their spelling and meaning."""
+    parameters = dict(all_commands())["mielab train"].params
+    return {(spelling(one), meaning(one)) for one in parameters if one.opts[0] in SHARED_FLAGS}
+
+
+def command_tables():
+    shared = shared_flags()
+    text = markdown_table(
+        ["Shared flag", "Meaning"], [[f"`{flag}`", words] for flag, words in sorted(shared)]
+    )
+    for name, command in all_commands():
+        parameters = sorted(command.params, key=lambda one: one.param_type_name == "option")
+        rows = [(spelling(one), meaning(one)) for one in parameters if not one.hidden]
+        also = ", ".join(f"`{flag.split()[0]}`" for flag, _ in sorted(shared.intersection(rows)))
+        own = [[f"`{flag}`", words] for flag, words in rows if (flag, words) not in shared]
+        text += f"\n### `{name}`\n\n{prose(command.help)}\n\n"
+        text += markdown_table(["Argument", "Meaning"], own + [[also, "as above"]] * bool(also))
+    return text
+
+
+def call_of(name, function, skip=0):
+    if inspect.isclass(function) and issubclass(function, Settings):
+        function.model_rebuild()
+    parameters = list(inspect.signature(function).parameters.values())[skip:]
+    bare = [parameter.replace(annotation=inspect.Parameter.empty) for parameter in parameters]
+    return f"`{name}{re.sub('<[^>]*>', '...', str(inspect.Signature(bare)))}`"
+
+
+def own_doc(thing):
+    """The docstring as it was written: not one that is inherited, or that dataclasses made up."""
+    text = vars(thing).get("__doc__") if inspect.isclass(thing) else thing.__doc__
+    made_up = not text or text.startswith(f"{getattr(thing, '__name__', '')}(")
+    return "" if made_up else inspect.cleandoc(text)
+
+
+def paragraphs(text):
+    """A paragraph that begins with `argument: ...` is a list, and an indented one is a formula."""
+    blocks = []
+    for part in filter(None, text.split("\n\n")):
+        before, *items = re.split(r"(?m)^([a-z_]+(?:, [a-z_]+)*): ", part)
+        if not before:
+            pairs = zip(items[::2], items[1::2], strict=True)
+            blocks.append("\n".join(f"- `{names}`: {prose(words)}" for names, words in pairs))
+        else:
+            blocks.append(part if part.startswith("    ") else prose(part))
+    return "".join(f"{block}\n\n" for block in blocks)
+
+
+def members_of(kind):
+    """The properties and methods of a class, as they are spelled in use, with their docstrings."""
+    for name, member in vars(kind).items():
+        if name.startswith(("_", "model_")):
+            continue
+        if isinstance(member, property):
+            yield f"`{name}`", own_doc(member)
+        elif isinstance(member, classmethod) or inspect.isfunction(member):
+            function = getattr(member, "__func__", member)
+            owner = f"{kind.__name__}." if isinstance(member, classmethod) else ""
+            yield call_of(owner + name, function, skip=1), own_doc(function)
+
+
+def entry_of(name, thing):
+    text = f"### `{name}`\n\n"
+    if inspect.isclass(thing) and issubclass(thing, Exception):
+        bases = " and ".join(f"`{base.__name__}`" for base in thing.__bases__)
+        return text + paragraphs(f"{own_doc(thing)} Derived from {bases}.")
+    text += f"{call_of(name, thing)}\n\n{paragraphs(own_doc(thing))}"
+    if inspect.isclass(thing):
+        members = dict(members_of(thing))
+        rows = [[member, prose(words)] for member, words in members.items() if words]
+        others = ", ".join(member for member, words in members.items() if not words)
+        text += (markdown_table(["Member", "Meaning"], rows) + "\n") * bool(rows)
+        return text + f"It also has {others}.\n\n" * bool(others)
+    result = inspect.signature(thing).return_annotation
+    if dataclasses.is_dataclass(result) and result.__name__ not in mielab.__all__:
+        fields = [f"`{field.name}`" for field in dataclasses.fields(result) if field.name[0] != "_"]
+        parts = ", ".join([*fields, *dict(members_of(result))])
+        text += paragraphs(f"Result: {parts}. {own_doc(result)}")
+    return text
+
+
+def api_entries():
+    topics = {package: topic for topic, packages in TOPICS.items() for package in packages}
+    entries = {topic: {} for topic in TOPICS}
+    for name in sorted(mielab.__all__, key=str.lower):
+        thing = getattr(mielab, name)
+        entries[topics[inspect.getmodule(thing).__name__.split(".")[1]]][name] = entry_of(name, thing)
+    index = [
+        [topic, ", ".join(f"[`{name}`](#{name.lower()})" for name in entries[topic])] for topic in TOPICS
+    ]
+    sections = (f"## {topic}\n\n{''.join(entries[topic].values())}" for topic in TOPICS)
+    return f"{markdown_table(['Topic', 'Names'], index)}\n{''.join(sections)}".rstrip() + "\n"
+
+
+PAGES = {
+    "configuration": {
+        "train": lambda: key_table(TRAIN),
+        "constraints": lambda: key_table(TRAIN, "constraints"),
+        "design": lambda: key_table(DESIGN),
+        "optics": lambda: key_table(TRAIN | DESIGN, "optics"),
+        "training": lambda: key_table(TRAIN | DESIGN, "training"),
+        "commands": command_tables,
+    },
+    "api": {"names": api_entries},
+}
+
+
+def page_and_truth(name):
+    path, tables = ROOT / "docs" / f"{name}.md", PAGES[name]
+    text = path.read_text(encoding="utf-8")
+    assert [match[2] for match in TABLE.finditer(text)] == list(tables)
+    return path, TABLE.sub(lambda match: f"{match[1]}\n{tables[match[2]]()}\n{match[3]}", text)
+
+
+@pytest.mark.parametrize("name", PAGES)
+def test_reference_is_true(name):
+    path, truth = page_and_truth(name)
+    assert path.read_text(encoding="utf-8") == truth, "write it again: python tests/docs/test_reference.py"
+
+
+def test_reference_leaves_out_no_key_command_or_name():
+    configuration, api = ((ROOT / "docs" / f"{name}.md").read_text(encoding="utf-8") for name in PAGES)
+    for settings in (TRAIN | DESIGN).values():
+        for key, value in settings.model_dump().items():
+            for name in value if isinstance(value, dict) else [key]:
+                assert f"| `{name}`" in configuration
+    assert {match[1] for match in re.finditer(r"### `mielab (\w+)", configuration)} == set(COMMANDS)
+    assert sorted(re.findall(r"### `(\w+)`", api)) == sorted(mielab.__all__)
+
+
+@pytest.mark.parametrize(
+    "page", [*ROOT.glob("README.md"), *sorted(ROOT.glob("docs/*.md"))], ids=lambda page: page.stem
+)
+def test_links_lead_somewhere(page):
+    text = re.sub(r"(?s)```.*?```|`[^`\n]*`", "", page.read_text(encoding="utf-8"))
+    for target, anchor in re.findall(r"\]\((?!https?:)([^)#\s]*)#?([^)\s]*)\)", text):
+        path = page.parent / target if target else page
+        assert path.exists(), f"{page.name} links to {target}"
+        if anchor:
+            headings = re.findall(r"(?m)^#+ (.*)", path.read_text(encoding="utf-8"))
+            assert anchor in [
+                re.sub(r"[^\w -]", "", heading.lower()).replace(" ", "-") for heading in headings
+            ]
+
+
+if __name__ == "__main__":
+    for name in sys.argv[1:] or PAGES:
+        path, truth = page_and_truth(name)
+        path.write_text(truth, encoding="utf-8", newline="\n")
