@@ -9,6 +9,7 @@ from pathlib import Path
 import pytest
 
 from mielab.data.loading import load_dataset
+from mielab.design.storage import load_design
 from mielab.errors import InputError
 from mielab.files.settings import parse_settings
 from mielab.studies import runners
@@ -138,6 +139,17 @@ def test_equal_points_are_run_once_and_only_equal_ones(digits, tmp_path, undrawn
     assert run_sweep(study, out=first, data=digits, workers=1, overwrite=True).ran == 1
     fewer = replace(digits, train=digits.train.subset(slice(200)))
     assert run_sweep(study, out=first, data=fewer, workers=1, resume=True).ran == 1
+
+
+def test_a_study_can_design_particles(digits, tmp_path, undrawn):
+    settings = {"polar_cells": 6, "training": {"steps": 3, "batch_size": 100}}
+    run_sweep(Study(job="design", settings=settings, grid={"ka": [2]}), out=tmp_path, data=digits, workers=1)
+    (row,) = load_sweep(tmp_path).rows
+    design = load_design(row.design_path)
+    assert design.particle.ka == row.value("ka") == 2 and row.varied == ("ka",)
+    assert row.value("accuracy") == design.figures.convergence[-1].accuracy
+    assert row.value("verified_n_max") > design.figures.trained_n_max
+    assert set(row.record.figures) <= set(FIGURE_NAMES)
 
 
 def test_damaged_and_newer_files_are_explained(digits, tmp_path, undrawn):

@@ -1,3 +1,5 @@
+import json
+import runpy
 from itertools import product
 
 import numpy as np
@@ -109,6 +111,17 @@ def test_gradients_are_finite_with_no_scatterer(bounded):
     assert torch.isfinite(free.grad).all() and free.grad.abs().max() > 0.1
 
 
+@pytest.mark.parametrize("bounded", [passive, lossless])
+def test_large_blocks_are_right_with_several_threads(bounded):
+    free = torch.randn(3, 170, 170, dtype=torch.complex128, generator=torch.Generator().manual_seed(0)) / 20
+    threads = torch.get_num_threads()
+    torch.set_num_threads(2)
+    try:
+        assert torch.allclose(bounded(free), torch.stack([bounded(block) for block in free]), atol=1e-10)
+    finally:
+        torch.set_num_threads(threads)
+
+
 def test_the_mirror_class_can_hold_a_solved_particle():
     particle = solve(np.random.default_rng(0).uniform(1, 4, (3, 5)) + 0.2j, 2.0, 4)
     operator = ConstrainedOperator(4, Constraints(symmetry="mirror")).double()
@@ -175,3 +188,11 @@ def test_the_linear_network_learns_and_masked_weights_stay_zero():
     assert (whole.parameters, masked.parameters) == (7850, 402)
     assert 250 < np.count_nonzero(masked.weights) <= 392
     assert whole.accuracy(digits.test) > 0.86 > masked.accuracy(digits.test) > 0.4
+
+
+def test_the_training_benchmark_runs_small(repository, tmp_path, monkeypatch):
+    monkeypatch.setattr("sys.argv", ["training.py", "--quick", "--out", str(tmp_path)])
+    runpy.run_path(str(repository / "simulations/benchmarks/training.py"), run_name="__main__")
+    (table,) = json.loads((tmp_path / "training.json").read_text())["tables"]
+    assert table["rows"][-1][:4] == ["linear network", None, 256, 7850]
+    assert all(row[table["columns"].index("Epoch (s)")] > 0 for row in table["rows"])

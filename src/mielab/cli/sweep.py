@@ -1,11 +1,11 @@
 """`mielab sweep`."""
 
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated
 
 import typer
 
-from mielab.cli.common import Data, Json, Out, Overwrite, Resume, emit
+from mielab.cli.common import Data, Json, Out, Overwrite, Resume, emit, format_columns
 from mielab.errors import MielabError
 
 
@@ -44,8 +44,11 @@ def sweep(
         resume=resume,
         overwrite=overwrite,
     )
+    columns = {
+        name: [entry[name] for entry in result.summary] for entry in result.summary[:1] for name in entry
+    }
     lines = [
-        *_aligned(result.summary),
+        *([format_columns(columns)] if columns else []),
         f"{result.points - result.failed} of {result.points} points finished on {result.data_name}.",
         *(["This was a quick run: its figures mean little."] if quick else []),
         f"Wrote {result.table_path}, {result.figure_path} and {result.report_path}.",
@@ -56,15 +59,3 @@ def sweep(
             f"{result.failed} of {result.points} points failed. {result.table_path} says why, "
             "and --resume tries them again."
         )
-
-
-def _aligned(entries: tuple[dict[str, Any], ...]) -> list[str]:
-    if not entries:
-        return []
-    cells = [list(entries[0]), *([_text(value) for value in entry.values()] for entry in entries)]
-    widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
-    return ["  ".join(map(str.ljust, line, widths)).rstrip() for line in cells]
-
-
-def _text(value: Any) -> str:
-    return "" if value is None else f"{value:.4g}" if isinstance(value, float) else str(value)

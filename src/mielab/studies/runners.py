@@ -44,7 +44,9 @@ def run_in_processes(work: Work, workers: int) -> Finished:
     """On local cores. A process that dies costs the one point that it held, and is replaced."""
     context = multiprocessing.get_context("spawn")
     waiting = list(work)[::-1]
-    processes, idle, busy = [], [], {}
+    processes = []
+    idle: list[Any] = []
+    busy: dict[Any, str] = {}
     try:
         while waiting or busy:
             while waiting and len(busy) < workers:
@@ -60,7 +62,7 @@ def run_in_processes(work: Work, workers: int) -> Finished:
                     busy[pipe] = key
                 except OSError:
                     yield key, Outcome(error=_DIED)
-            for pipe in wait(list(busy)) if busy else ():  # type: ignore[assignment]
+            for pipe in wait(list(busy)) if busy else ():
                 key = busy.pop(pipe)
                 try:
                     outcome = pipe.recv()

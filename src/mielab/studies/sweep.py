@@ -1,13 +1,10 @@
 """Running a study: check every point, run those that are missing, and keep each as it finishes."""
 
-import hashlib
-import json
 import math
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import closing
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Any
 
 from mielab.data.images import Dataset
 from mielab.data.splitting import fingerprint
@@ -17,7 +14,7 @@ from mielab.files.settings import suggest
 from mielab.progress import notice
 from mielab.studies import results, runners
 from mielab.studies.study import SEED, Point, Study, flattened
-from mielab.studies.tasks import FIGURE_NAMES, Job, Outcome, Task
+from mielab.studies.tasks import FIGURE_NAMES, Job, Outcome, Task, digest
 
 
 @dataclass(frozen=True)
@@ -61,14 +58,14 @@ def plan(
                     f"{source}: there is no test image {panel.image}. Give 0 to {len(dataset.test) - 1}."
                 )
         parts = (dataset.train, dataset.validation, dataset.test)
-        digests[seed] = _digest([dataset.name, *(fingerprint([part]) for part in parts)])
+        digests[seed] = digest([dataset.name, *(fingerprint([part]) for part in parts)])
         datasets.setdefault(digests[seed], dataset)
     return [
         PlannedPoint(
             point,
             task,
             datasets[digests[point.seed]],
-            _digest([point.job, task.configuration, digests[point.seed]]),
+            digest([point.job, task.configuration, digests[point.seed]]),
         )
         for point, task in zip(points, tasks, strict=True)
     ]
@@ -141,7 +138,3 @@ def _verdict(outcome: Outcome) -> str:
 def _is_named(setting: str, given: str) -> bool:
     """Whether a grid's name stands for a setting. It may be a section, or a length in another unit."""
     return setting.startswith(f"{given}.") or split_unit(setting)[0] == split_unit(given)[0]
-
-
-def _digest(content: Any) -> str:
-    return hashlib.sha256(json.dumps(content, sort_keys=True).encode()).hexdigest()[:16]

@@ -1,5 +1,7 @@
 """What a sweep needs to know of the work that it spreads. The workflows supply the work itself."""
 
+import hashlib
+import json
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -16,7 +18,7 @@ FIGURE_NAMES = (
         "verified_n_max",
         "converged",
     ),
-    *("bandwidth", "detected_share", "photons_needed", "spectral_norm", "effective_rank"),
+    *("detected_share", "photons_needed", "spectral_norm", "effective_rank"),
     *("parameters", "real_parameters"),
 )
 
@@ -46,3 +48,8 @@ class Job(Protocol):
     """Checks a point's settings and makes its task. File names in the settings are relative to `folder`."""
 
     def __call__(self, settings: Mapping[str, Any], source: str, folder: Path, quick: bool) -> Task: ...
+
+
+def digest(content: Any) -> str:
+    """Sixteen characters that stand for anything that JSON can hold."""
+    return hashlib.sha256(json.dumps(content, sort_keys=True).encode()).hexdigest()[:16]

@@ -110,6 +110,7 @@ class OperatorProblem:
             configuration=settings.model_dump(mode="json"),
             seed=training.seed,
             data_name=dataset.name,
+            background=dataset.train.background,
             command="mielab train",
             figures=figures,
         )

@@ -7,6 +7,8 @@ from typing import Any
 
 import torch
 
+from mielab.solvers.recursion.linear import solve_systems
+
 
 def lossless(free: torch.Tensor) -> torch.Tensor:
     """T of the unitary S = (1 + A) / (1 - A), with A the anti-Hermitian part of `free`.
@@ -14,7 +16,10 @@ def lossless(free: torch.Tensor) -> torch.Tensor:
     This Cayley form needs one inverse, which always exists, where exp(A) would need eigenvectors.
     """
     identity = _identity(free)
-    return torch.linalg.inv(identity - (free - free.mH) / 2) - identity
+    denominator = identity - (free - free.mH) / 2
+    if free.ndim == 2:
+        return torch.linalg.inv(denominator) - identity
+    return solve_systems(denominator, identity.expand_as(free)) - identity
 
 
 def passive(free: torch.Tensor) -> torch.Tensor:

@@ -24,6 +24,7 @@ from mielab.workflows.report import write_report
 from mielab.workflows.sweep_jobs import JOBS
 
 _REPORT = "report.html"
+_DERIVED = (results.TABLE, results.NOISE_TABLE, results.FIGURE, "figure.pdf", _REPORT)
 
 
 @dataclass(frozen=True)
@@ -78,7 +79,7 @@ def run_sweep(
     manifest = results.Manifest(study=study, data_name=planned[0].dataset.name, quick=quick, entries=entries)
     results.write_manifest(folder, manifest)
     # An earlier table or figure must not pass for this run's if it is interrupted.
-    for name in (results.TABLE, results.NOISE_TABLE, results.FIGURE, _REPORT):
+    for name in _DERIVED:
         (folder / name).unlink(missing_ok=True)
     try:
         ran = run(planned, folder, workers=workers or usable_cores(), scheduler=scheduler, reuse=others)
@@ -124,8 +125,7 @@ def _check_options(
             f"{folder} already holds a sweep. Keep its points and add the missing ones with --resume, "
             "run them all again with --overwrite, or choose another --out."
         )
-    names = (results.MANIFEST, results.TABLE, results.NOISE_TABLE, results.FIGURE, _REPORT)
-    refuse_existing([folder / name for name in names], overwrite or started)
+    refuse_existing([folder / name for name in (results.MANIFEST, *_DERIVED)], overwrite or started)
 
 
 def _draw(sweep: results.Sweep, test_images: dict[str, ImageSet]) -> None:
@@ -147,4 +147,4 @@ def _draw(sweep: results.Sweep, test_images: dict[str, ImageSet]) -> None:
         write_csv(sweep.folder / results.NOISE_TABLE, header, lines, overwrite=True)
     with styled():
         figure = study_figure(sweep, noise, lambda row: test_images[row.key])
-        save_figure(figure, (sweep.folder / results.FIGURE).with_suffix(""), ("png",), overwrite=True)
+        save_figure(figure, (sweep.folder / results.FIGURE).with_suffix(""), overwrite=True)

@@ -2,7 +2,7 @@
 
 import tempfile
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -10,11 +10,13 @@ from mielab.data.images import Dataset
 from mielab.design.design import Design
 from mielab.design.storage import save_design
 from mielab.files.settings import parse_settings
-from mielab.studies.tasks import Job, Outcome
+from mielab.studies.tasks import Job, Outcome, digest
 from mielab.tmatrix.invariants import invariants
 from mielab.training.baseline import LinearSettings, train_linear
 from mielab.training.operator_design import OperatorProblem
 from mielab.training.operator_settings import OperatorSettings
+from mielab.training.particle_design import ParticleProblem
+from mielab.training.particle_settings import DesignSettings
 
 _QUICK_ORDER = 3
 _QUICK_STEPS = 10
@@ -32,6 +34,19 @@ class OperatorTask:
         count = self.problem.parameter_count
         counted = {} if count is None else {"parameters": count.paper, "real_parameters": count.real}
         return _outcome(self.problem.solve(dataset), counted)
+
+
+@dataclass(frozen=True)
+class ParticleTask:
+    problem: ParticleProblem
+
+    @property
+    def configuration(self) -> Mapping[str, Any]:
+        named = self.problem.identity
+        return self.problem.configuration | {"files_digest": digest([named["process"], named["designs"]])}
+
+    def run(self, dataset: Dataset) -> Outcome:
+        return _outcome(self.problem.solve(dataset), {})
 
 
 @dataclass(frozen=True)
@@ -63,6 +78,17 @@ def _operator_task(settings: Mapping[str, Any], source: str, folder: Path, quick
     return OperatorTask(OperatorProblem.read(checked, folder))
 
 
+def _particle_task(settings: Mapping[str, Any], source: str, folder: Path, quick: bool) -> ParticleTask:
+    problem = ParticleProblem.read(parse_settings(settings, DesignSettings, source), folder)
+    if quick:
+        # The size stays, since a process has a smallest particle that it can print.
+        training = problem.settings.training.updated(steps=2, polish_steps=0).model_copy(
+            update={"epochs": None}
+        )
+        problem = replace(problem, settings=problem.settings.updated(training=training))
+    return ParticleTask(problem)
+
+
 def _linear_task(settings: Mapping[str, Any], source: str, folder: Path, quick: bool) -> LinearTask:
     checked = parse_settings(settings, LinearSettings, source)
     return LinearTask(checked.updated(training=checked.training.updated(epochs=1)) if quick else checked)
@@ -79,6 +105,9 @@ def _outcome(design: Design, more: Mapping[str, float | None]) -> Outcome:
         "photons_needed": figures.photons_needed,
         "spectral_norm": measured.spectral_norm,
         "effective_rank": measured.effective_rank,
+        "trained_accuracy": figures.trained_accuracy,
+        "verified_n_max": None if design.particle is None else figures.n_max,
+        "converged": None if figures.converged is None else int(figures.converged),
         **more,
     }
     with tempfile.TemporaryDirectory() as folder:
@@ -89,4 +118,4 @@ def _outcome(design: Design, more: Mapping[str, float | None]) -> Outcome:
         )
 
 
-JOBS: Mapping[str, Job] = {"train": _operator_task, "linear": _linear_task}
+JOBS: Mapping[str, Job] = {"train": _operator_task, "design": _particle_task, "linear": _linear_task}
