@@ -17,6 +17,7 @@ from mielab.particle.particle import Particle
 from mielab.particle.profile import polar_shape
 from mielab.progress import notice
 from mielab.report.style import new_figure, save_figure, styled
+from mielab.solvers.extrapolation import extrapolate_in_order
 from mielab.solvers.solve import solve_particle
 from mielab.studies.benchmark import ResultFiles, Table, script_parser
 from mielab.studies.exact_spheres import exact_spheres_on_axis
@@ -40,19 +41,13 @@ class Case:
     orders: tuple[int, ...]
 
 
-def extrapolated(lower, higher):
-    """The limit of T if its error fell exactly as 1 / n_max."""
-    weighted = higher.n_max * higher.blocks - lower.n_max * lower.resized(higher.n_max).blocks
-    return TMatrix.from_blocks(weighted / (higher.n_max - lower.n_max))
-
-
 def errors_by_order(case):
     notice(f"Solving: {case.name}")
     solved = {
         rule: [solve_particle(replace(case.particle, rule=rule), n) for n in case.orders] for rule in RULES
     }
     for rule in ("paper", "blended"):
-        solved[f"{rule}, extrapolated"] = [None, *map(extrapolated, solved[rule], solved[rule][1:])]
+        solved[f"{rule}, extrapolated"] = [None, *map(extrapolate_in_order, solved[rule], solved[rule][1:])]
     solved["true normal"] = [
         solve_with_surface_normal(case.particle, n, 0.5) if n in case.orders[:3] else None
         for n in case.orders

@@ -240,7 +240,7 @@ def ours_on(particle, n_max, exact, wanted):
 def main():
     parser = script_parser(__doc__, HERE / "results")
     parser.add_argument("--peers", type=Path, metavar="DIR", help="the peers' environment")
-    parser.add_argument("--peer-seconds", type=float, default=100, help="time for each peer (default: 100)")
+    parser.add_argument("--peer-seconds", type=float, default=90, help="time for each peer (default: 90)")
     parser.add_argument("--job", nargs=2, help=argparse.SUPPRESS)
     arguments = parser.parse_args()
     if arguments.job:

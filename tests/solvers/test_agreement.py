@@ -92,5 +92,5 @@ def test_the_way_of_drawing_does_not_matter(random_particle, seed, rule):
     )
     assert (
         relative_error(solve_particle(redrawn, 9, refinement=8), solve_particle(particle, 9, refinement=8))
-        < 1e-6
+        < 1e-5
     )

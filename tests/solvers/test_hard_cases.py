@@ -49,9 +49,9 @@ def test_tiny_particles_never_absorb_less_than_nothing(ka, method, random_partic
         assert abs(glass.absorption) < 0.01 * glass.scattering
 
 
-@pytest.mark.parametrize(("method", "n_max", "bound"), [("propagator", 100, 1e-4), ("recursion", 24, 1e-3)])
-def test_orders_at_which_hankel_functions_overflow(method, n_max, bound):
-    ka = 0.01 if n_max == 100 else MIN_KA
+@pytest.mark.parametrize(("method", "n_max", "bound"), [("propagator", 70, 1e-4), ("recursion", 20, 1e-3)])
+def test_orders_at_which_the_squares_of_hankel_functions_overflow(method, n_max, bound):
+    ka = 0.001 if n_max == 70 else MIN_KA
     solved = solve([[2.0]], ka, n_max, rule="paper", method=method, refinement=0.5)
     assert solved.blocks.isfinite().all()
     assert relative_error(solved, layered_sphere(2.0, ka, n_max)) < bound
@@ -168,7 +168,7 @@ def test_permittivities_that_cancel_give_an_error_or_a_lossless_result(cells, me
 
 def test_a_tolerance_out_of_reach_names_what_failed():
     with pytest.raises(ConvergenceError, match="order did not converge"):
-        solve([[1.0, 4.0]], 0.5, 28, rule="paper", tolerance=1e-6)
+        solve([[1.0, 4.0]], 0.5, 28, rule="paper", refinement=0.5, tolerance=2e-5)
     with pytest.raises(ConvergenceError, match="steps did not converge"):
         solve([[4.0]], 0.5, 2, tolerance=1e-17)
 

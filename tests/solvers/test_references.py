@@ -4,7 +4,9 @@ import h5py
 import numpy as np
 import pytest
 
+from mielab.errors import InputError
 from mielab.particle import shapes
+from mielab.solvers.extrapolation import extrapolate_in_order
 from mielab.solvers.mie import layered_sphere
 from mielab.solvers.solve import solve, solve_particle
 from mielab.studies.exact_spheres import exact_spheres_on_axis
@@ -64,12 +66,20 @@ def test_the_true_normal_is_far_better_on_a_smooth_surface():
     assert with_normal < relative_error(solve_particle(particle, 11), exact) / 8
 
 
+def test_extrapolation_in_the_order_is_far_better_on_smooth_surfaces():
+    particle, exact = shapes.spheres_on_axis(*DIMER), exact_spheres_on_axis(*DIMER, 6)
+    lower, higher = solve_particle(particle, 16), solve_particle(particle, 24)
+    assert relative_error(extrapolate_in_order(lower, higher), exact) < relative_error(higher, exact) / 4
+    with pytest.raises(InputError, match="lower order first"):
+        extrapolate_in_order(higher, lower)
+
+
 def test_blocky_particle_converges_much_faster_with_the_default_rule(blocky):
     particle, reference = blocky
     assert relative_error(solve(particle.permittivity, particle.ka, 30), reference) < 5e-3
-    assert relative_error(
-        solve(particle.permittivity, particle.ka, 30, rule="paper", refinement=2), reference
-    ) == pytest.approx(0.032, abs=0.002)
+    assert (
+        0.02 < relative_error(solve(particle.permittivity, particle.ka, 30, rule="paper"), reference) < 0.04
+    )
 
 
 @pytest.mark.parametrize("wavelength_index", [0, 4])

@@ -18,7 +18,7 @@ from mielab.waves.modes import mode_table
 
 @dataclass(frozen=True)
 class RadialSolution:
-    """E = sum over (n, m) of along_x X + along_w W + radial Y e_r. Arrays are indexed [radius, pair (n, m)]."""
+    """E = sum over (n, m) of along_x X + along_w W + radial Y e_r. Indexed [radius, pair (n, m)]."""
 
     along_x: np.ndarray
     along_w: np.ndarray
@@ -36,8 +36,8 @@ def radial_solution(
     edges_kr = np.union1d(fractions * particle.ka, radii_kr)
     cells = np.searchsorted(fractions * particle.ka, edges_kr[:-1], side="right") - 1
     permittivity = particle.permittivity.astype(complex)
-    # A mode that is left out costs its amplitude here, where for T it cost only the square of that.
-    plan = make_plan(tuple(edges_kr.tolist()), n_max, stiffness(permittivity), refinement, negligible=1e-12)
+    # A mode that is left out costs its amplitude here. For T it cost the square of that, times a volume.
+    plan = make_plan(tuple(edges_kr.tolist()), n_max, stiffness(permittivity), refinement, negligible=1e-25)
     values = node_values(torch.from_numpy(permittivity), polar_edges_rad, n_max).numpy()[cells]
     layers = np.searchsorted(plan.layer_radii, radii_kr)
     n, pair_m = (column[::2] for column in mode_table(n_max)[:2])

@@ -102,13 +102,16 @@ def make_plan(
     core = min(starts[0], edges[1] * exp(-decay / 3))
     level_starts, level_orders = _levels(n_max, ka, core, starts, refinement, edges)
 
+    # The error in phase adds up along the radius, so the largest particles take shorter steps.
+    phase_per_step = _PHASE_PER_STEP * min(1.0, (80 / (index * ka)) ** 0.4)
+
     stages, layers, segments = [], [], []
     growth, stage_count, step_count = 0.0, 0, 0
     for inner, outer in pairwise(np.unique(np.concatenate([level_starts, edges[1:]]))):
         order = level_orders[np.searchsorted(level_starts, inner, side="right") - 1]
         cell = np.searchsorted(edges, inner, side="right") - 1
         radial_rate = (order + 0.5) * anisotropy
-        rates = (radial_rate * refinement / _DECAY_PER_STEP, index * refinement / _PHASE_PER_STEP)
+        rates = (radial_rate * refinement / _DECAY_PER_STEP, index * refinement / phase_per_step)
         radii = _step_edges(inner, outer, *rates, MAX_RADIAL_STEPS - step_count)
         step_count += len(radii) - 1
         # The index counts too, since in a metal the solutions grow at that rate.
