@@ -153,19 +153,19 @@ def test_what_obeys_the_design_rules_has_no_error(seed, random_printable, as_pro
 @pytest.mark.parametrize("ka", [17.3, 20.0, 31.0])
 def test_the_staircase_of_a_sphere_is_no_error(name, ka):
     process = load_process(name)
-    profile = resample_particle(Particle(np.full((1, 1), RESIN), ka), 1550, 1.0, process)
+    profile = resample_particle(Particle(np.full((1, 1), RESIN), ka), 1550, 1.0, process).profile
     assert errors_among(check(profile, process, 1550)) == []
 
 
 def test_concentric_shells_are_loose_and_sealed(process):
     shells = Particle(np.array([[RESIN], [1.0], [RESIN]]), 20.0)
-    findings = check(resample_particle(shells, 1550, 1.0, process), process, 1550)
+    findings = check(resample_particle(shells, 1550, 1.0, process).profile, process, 1550)
     assert {finding.kind for finding in errors_among(findings)} == {"floating", "sealed-void"}
 
 
 def test_resampling_keeps_the_volume_and_which_way_is_up(process):
     upper_half = Particle(np.array([[RESIN, 1.0]]), 20.0)
-    profile = resample_particle(upper_half, 1550, 1.0, process)
+    profile = resample_particle(upper_half, 1550, 1.0, process).profile
     rings = np.arange(profile.permittivity.shape[1])
     volume_um3 = ((profile.permittivity > 1) * (2 * rings + 1)).sum() * np.pi * 0.1**2 * 0.2
     assert volume_um3 == pytest.approx(2 / 3 * np.pi * (20 * 1.55 / (2 * np.pi)) ** 3, rel=0.01)
@@ -176,7 +176,7 @@ def test_a_profile_on_other_cells_is_refused_until_it_is_resampled(goblet, as_pr
     finer = process.updated(hatch_um=0.05, slice_um=0.1)
     with pytest.raises(InputError, match="Resample"):
         check(as_profile(goblet), finer, 1550)
-    resampled = resample_profile(as_profile(goblet), finer)
+    resampled = resample_profile(as_profile(goblet), finer).profile
     assert np.array_equal(resampled.permittivity > 1, goblet.repeat(2, 0).repeat(2, 1))
 
 

@@ -208,6 +208,13 @@ def test_another_process_resamples_the_design(design_file, run_cli, tmp_path):
     assert result.code == 1 and "thinner than the voxel, 0.8 um wide" in result.stdout
 
 
+def test_detail_that_vanishes_between_coarse_cells_is_an_error(design, run_cli, tmp_path):
+    thin_shells = Particle(np.tile([[1.0], [2.35], [2.35]], (40, 1)), 20.0)
+    save_design(tmp_path / "fine.h5", replace(design, particle=thin_shells, profile=None))
+    result = run_cli("check", tmp_path / "fine.h5", "--process", "ip-dip-10x", "--out", tmp_path)
+    assert result.code == 1 and "error, coarse-cells" in result.stdout
+
+
 @pytest.mark.parametrize("command", ["check", "export"])
 def test_a_bare_tmatrix_is_refused(command, design, run_cli, tmp_path):
     save_design(tmp_path / "operator.h5", replace(design, particle=None, profile=None, process=None))

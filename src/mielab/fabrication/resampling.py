@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -18,6 +18,15 @@ _SAMPLES = 3  # Along each side of a cell. An odd number has a true median.
 _Drawing = Callable[[np.ndarray, np.ndarray], np.ndarray]
 
 
+@dataclass(frozen=True, eq=False)
+class Resampled:
+    """`changed_share` is how much of the material, by volume, moved. `cells` are those that lost detail."""
+
+    profile: Profile
+    changed_share: float
+    cells: np.ndarray
+
+
 def on_process_cells(profile: Profile, process: Process) -> bool:
     return math.isclose(profile.rho_pitch_um, process.hatch_um, rel_tol=1e-6) and math.isclose(
         profile.z_pitch_um, process.slice_um, rel_tol=1e-6
@@ -26,7 +35,7 @@ def on_process_cells(profile: Profile, process: Process) -> bool:
 
 def resample_particle(
     particle: Particle, wavelength_nm: float, host_index: float, process: Process
-) -> Profile:
+) -> Resampled:
     """Draw a polar particle on the process's cells, with its lowest material on the substrate."""
     wavenumber_per_um = 2e3 * np.pi * host_index / wavelength_nm
     radius_um = particle.ka / wavenumber_per_um
@@ -36,14 +45,14 @@ def resample_particle(
 
     # Slices lie evenly about the centre, so a symmetric particle stays symmetric.
     half_height_um = math.ceil(radius_um / process.slice_um) * process.slice_um
-    profile = _sample(drawing, host_index**2, process, radius_um, -half_height_um, 2 * half_height_um)
-    return _lowered(profile, process, wavelength_nm)
+    resampled = _sample(drawing, host_index**2, process, radius_um, -half_height_um, 2 * half_height_um)
+    return _lowered(resampled, process, wavelength_nm)
 
 
-def resample_profile(profile: Profile, process: Process) -> Profile:
+def resample_profile(profile: Profile, process: Process) -> Resampled:
     """Draw a profile on the process's cells. One that is already on them is returned as it is."""
     if on_process_cells(profile, process):
-        return profile
+        return Resampled(profile, 0.0, np.zeros(profile.permittivity.shape, dtype=bool))
     slices, rings = profile.permittivity.shape
     padded = np.pad(profile.permittivity, (0, 1), constant_values=profile.host_permittivity)
 
@@ -58,7 +67,7 @@ def resample_profile(profile: Profile, process: Process) -> Profile:
 
 def _sample(
     drawing: _Drawing, host: float, process: Process, radius_um: float, base_z_um: float, height_um: float
-) -> Profile:
+) -> Resampled:
     slices = math.ceil(height_um / process.slice_um - 1e-9)
     rings = math.ceil(radius_um / process.hatch_um - 1e-9)
     if slices * rings * _SAMPLES**2 > MAX_CELLS:
@@ -75,14 +84,21 @@ def _sample(
         permittivity = np.sort(samples, axis=2)[..., _SAMPLES**2 // 2]
     else:
         permittivity = host + (samples - host).mean(axis=2)
-    return Profile(permittivity, host, process.hatch_um, process.slice_um, base_z_um)
-
-
-def _lowered(profile: Profile, process: Process, wavelength_nm: float) -> Profile:
-    written = DoseScale.of(process, wavelength_nm).levels(profile).any(axis=1)
-    first = int(written.argmax())
-    return replace(
-        profile,
-        permittivity=profile.permittivity[first:],
-        base_z_um=profile.base_z_um + first * profile.z_pitch_um,
+    changed = np.abs(samples - permittivity[..., None]).mean(axis=2)
+    volumes = 2 * np.arange(rings) + 1
+    material = (np.abs(samples - host).mean(axis=2) * volumes).sum()
+    return Resampled(
+        Profile(permittivity, host, process.hatch_um, process.slice_um, base_z_um),
+        float((changed * volumes).sum() / (material or 1)),
+        changed > changed.max() / 2,
     )
+
+
+def _lowered(resampled: Resampled, process: Process, wavelength_nm: float) -> Resampled:
+    profile = resampled.profile
+    first = int(DoseScale.of(process, wavelength_nm).levels(profile).any(axis=1).argmax())
+    base_z_um = profile.base_z_um + first * profile.z_pitch_um
+    lowered = replace(profile, permittivity=profile.permittivity[first:], base_z_um=base_z_um)
+    # What was lost below the new base is shown in the lowest slice.
+    cells = np.vstack([resampled.cells[: first + 1].any(axis=0), resampled.cells[first + 1 :]])
+    return Resampled(lowered, resampled.changed_share, cells)

@@ -75,8 +75,8 @@ def export_design(
         errors = "".join(f"\n  {error}" for error in errors_among(printability.findings))
         raise InputError(
             f"This design cannot be printed with {process.name}:{errors}\n`mielab check DESIGN --out DIR` "
-            "draws these places. `mielab design` keeps within a process's limits when its configuration sets "
-            "`process`. --force writes the files in spite of the errors."
+            "draws these places, and `mielab design --process NAME` makes a particle without them. --force "
+            "writes the files in spite of the errors."
         )
     job = Job(Part.of(printability.profile, process, design.wavelength_nm), settings)
     writers = job.writers() | picture_writers(printability)
