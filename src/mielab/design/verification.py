@@ -54,7 +54,7 @@ def verify(
     first_order: int | None = None,
     last_order: int = MAX_ORDER,
 ) -> Verification:
-    """Raise the order by a quarter until the accuracy moves by under 0.005 and under 2 % of predictions change."""
+    """Raise the order by a quarter until the accuracy moves under 0.005 and under 2 % of classes change."""
     n_max = first_order or default_order(particle.ka, particle.permittivity)
     n_max = min(n_max, int(last_order / ORDER_GROWTH))
     classifier = Classifier(optics, min(outer_order(particle.ka), last_order))

@@ -132,7 +132,7 @@ def _with_direct_beam(
 
 @lru_cache(maxsize=8)
 def _zernike(rings: int, degree: int) -> np.ndarray:
-    """The orthonormal polynomials up to a degree on the weighted points of `unit_disc`: [point, polynomial]."""
+    """Orthonormal polynomials up to a degree on the weighted points of `unit_disc`: [point, polynomial]."""
     distance, angle_rad, areas = unit_disc(rings)
     n, m = np.array([(n, m) for n in range(degree + 1) for m in range(-n, n + 1, 2)]).T
     radii, ring = np.unique(distance, return_inverse=True)

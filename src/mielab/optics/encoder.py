@@ -42,7 +42,7 @@ def encoder_matrix(
     m = mode_table(n_max)[1]
     for k in range(-n_max - 1, n_max + 2):
         arcs = harmonic(k)
-        # cos(phi) e_theta - sin(phi) e_phi is the sum over both signs of exp(+-i phi) (e_theta +- i e_phi) / 2.
+        # cos(phi) e_theta - sin(phi) e_phi sums, over both signs, exp(+-i phi) (e_theta +- i e_phi) / 2.
         for sign in (1, -1):
             modes = np.flatnonzero(m == k + sign)
             matrix[modes] += (arcs @ (waves[:, 0, modes] + sign * 1j * waves[:, 1, modes])).T

@@ -50,7 +50,7 @@ class Optics:
             reach = np.linalg.norm(self.detectors.centres, axis=1) + self.detectors.radii
             if reach.max() * self.numerical_aperture >= 1:
                 raise InputError(
-                    f"Detector {reach.argmax()} reaches {reach.max():.3g} NA, past the edge of the hemisphere "
+                    f"Detector {reach.argmax()} reaches {reach.max():.3g} NA, past the hemisphere's edge "
                     f"at {1 / self.numerical_aperture:.3g} NA. Move it inward or make it smaller."
                 )
 

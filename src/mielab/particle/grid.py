@@ -3,6 +3,7 @@
 from typing import Literal, get_args
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from mielab.errors import InputError
 from mielab.limits import MAX_CELLS, MAX_KA, MIN_KA
@@ -43,7 +44,7 @@ def check_rule(rule: str) -> None:
         raise InputError(f"There is no rule {rule!r}. Choose from {', '.join(get_args(Rule))}.")
 
 
-def cell_edges(edges: np.ndarray | None, cells: int, end: float, name: str) -> np.ndarray:
+def cell_edges(edges: ArrayLike | None, cells: int, end: float, name: str) -> np.ndarray:
     """The given edges, checked to rise from 0 to `end`, or those of equal cells."""
     if edges is None:
         return np.linspace(0, end, cells + 1)

@@ -91,7 +91,7 @@ class _Run:
         self.queue = torch.zeros(0, dtype=torch.long)
         self.history: list[HistoryPoint] = []
         self.rates = (settings.learning_rate, settings.mask_learning_rate, _READOUT_RATE)
-        groups = [
+        groups: list[dict[str, Any]] = [
             {"params": list(scatterer.parameters()), "weight_decay": settings.weight_decay},
             {"params": [self.readout.mask_rad]},
             {"params": [self.readout.log_gains, self.loss.log_sharpness]},
@@ -104,7 +104,7 @@ class _Run:
         polishing = self.step >= self.descent_steps
         count = min(_STEPS_PER_ROUND, (self.total if polishing else self.descent_steps) - self.step)
         moving = bool(self.readout.placement.free) and self.step < _MOVING_SHARE * self.descent_steps
-        if moving or not self.sampled_finely:
+        if moving or not self.sampled_finely or (polishing and self.readout.pruning is not None):
             self.readout.prepare(moving)
             self.sampled_finely = not moving
         results = [self._polish(count)] if polishing else [self._descend(self.step + i) for i in range(count)]
@@ -113,7 +113,7 @@ class _Run:
             raise MielabError(f"The loss is not finite at step {self.step}. Lower the learning rate.")
         if moving:
             remaining = 1 - self.step / (_MOVING_SHARE * self.descent_steps)
-            self.readout.placement.move(self.readout.collection, math.sin(remaining * math.pi / 2))
+            self.readout.move_detectors(math.sin(remaining * math.pi / 2))
         self.step += count
         self.history.append(HistoryPoint(self.step, loss, accuracy))
         return count
@@ -125,7 +125,10 @@ class _Run:
             share = min((step + 1) / 20, 1.0) * (0.505 + 0.495 * math.cos(math.pi * progress))
         for group, rate in zip(self.optimiser.param_groups, self.rates, strict=True):
             group["lr"] = rate * share
-        system = self.readout.system(self.scatterer(progress))
+        tmatrix = self.scatterer(progress)
+        if self.settings.pruned_share and step % _STEPS_PER_ROUND == 0:
+            self.readout.prune(tmatrix)
+        system = self.readout.system(tmatrix)
         result = self._update(system)
         with torch.no_grad():
             self.scatterer.project()
@@ -207,7 +210,7 @@ def warn_below_floor(detected_share: float, settings: TrainingSettings) -> None:
     """The floor is a term in the loss, so a finished design is checked against it."""
     if detected_share < settings.power_floor:
         warnings.warn(
-            f"Only {detected_share:.3g} of the power is detected, below the floor of {settings.power_floor:g}. "
+            f"Only {detected_share:.3g} of the power is detected, under the floor {settings.power_floor:g}. "
             "Train longer, or use larger detectors or a lower floor.",
             MielabWarning,
             stacklevel=2,

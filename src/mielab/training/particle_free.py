@@ -36,4 +36,5 @@ class FreeParticle(ParticleModel):
 
     def particle(self) -> Particle:
         permittivity = self.permittivity(1.0).detach().double().numpy()
-        return Particle(permittivity.clip(self.low, self.high), self.ka, rule=self.rule)
+        # Whatever rule trained it, a blocky particle reaches its true T-matrix soonest with the default.
+        return Particle(permittivity.clip(self.low, self.high), self.ka)

@@ -60,11 +60,11 @@ class ParticleModel(Scatterer):
         return TMatrix.from_blocks(blocks).resized(self.n_max)
 
     def finished(self) -> TMatrix:
-        return solve_particle(self.particle(), self.order, method=self.settings.method).resized(self.n_max)
+        return solve_particle(self.particle(), self.order).resized(self.n_max)
 
 
 def training_order(settings: DesignSettings, ka: float, highest_permittivity: float) -> int:
-    """The paper takes ka + 5. Inside, the field has orders up to ka sqrt(eps), though few paths reach them."""
+    """The paper takes ka + 5. Inside there are orders up to ka sqrt(eps), though few paths reach them."""
     if settings.n_max is not None:
         return settings.n_max
     if settings.recipe == "paper":

@@ -41,7 +41,7 @@ class _PrintedParticle(ParticleModel):
         if process.extinction:
             raise InputError(
                 f"The process has the extinction {process.extinction:g}, but designs are made for resins "
-                "without loss. Set it to 0, then solve the finished design with the loss to see what it costs."
+                "without loss. Set it to 0, then export with the lossy process to see what the loss costs."
             )
         order = training_order(settings, settings.ka, self.high / host)
         super().__init__(settings, settings.ka, order, settings.rule or PROFILE_RULE)

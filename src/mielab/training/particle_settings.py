@@ -19,16 +19,23 @@ _PAPER: dict[str, Any] = {
 }
 _FREE: dict[str, Any] = {
     "particle": {
-        **{"ka": 10.0, "permittivity_range": (1.0, 3.0), "rule": "blended"},
+        **{"ka": 10.0, "permittivity_range": (1.0, 3.0), "rule": "factorised"},
         **{"starting_fill": 0.3, "blur_kr": 0.4, "jitter": 0.005},
     },
     "optics": {},
-    "training": {"steps": 800, "batch_size": 1000, "learning_rate": 0.1},
+    "training": {"steps": 800, "batch_size": 1000, "learning_rate": 0.1, "pruned_share": 0.005},
 }
 _PRINTED: dict[str, Any] = {
     "particle": {"ka": 16.0, "rule": "blended", "starting_fill": 0.3, "blur_kr": 0.7, "jitter": 0.008},
     "optics": {"field": "total"},
-    "training": {"steps": 800, "batch_size": 1000, "learning_rate": 0.1, "mask": True, "gains": True},
+    "training": {
+        "steps": 800,
+        "batch_size": 1000,
+        "learning_rate": 0.1,
+        "pruned_share": 0.005,
+        "mask": True,
+        "gains": True,
+    },
 }
 
 

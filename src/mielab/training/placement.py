@@ -55,12 +55,11 @@ class Placement(torch.nn.Module):
         collection.rows.requires_grad_()
         return collection
 
-    def move(self, collection: Collection, rate_share: float) -> None:
+    def move(self, by_rows: Collection, rate_share: float) -> None:
         """One Adam step along the gradient that the rows of the last `collection()` have gathered."""
-        assert collection.rows.grad is not None
         gradient = torch.zeros_like(self.values)
         for index, (rings, basis) in enumerate(self._bases):
-            pull = basis.mH @ collection.rows.grad[collection.owners == index]
+            pull = basis.mH @ by_rows.rows[by_rows.owners == index]
             for column in self.free:
                 step = _DIFFERENCE * np.eye(3)[column]
                 values = self.values[index].numpy()

@@ -18,6 +18,7 @@ _DROPPED_SHARE = 1e-2
 # Under the direct beam, weak rows still interfere with strong ones.
 _DROPPED_SHARE_OF_TOTAL = 2e-3
 _DROPPED_ENCODER_SHARE = 1e-3
+_PRUNING_IMAGES = 200
 
 
 class Readout(torch.nn.Module):
@@ -38,17 +39,43 @@ class Readout(torch.nn.Module):
         self.reduced_fields: torch.Tensor | None = None
         if not settings.mask and optics.detectors.field == "scattered":
             self._reduce()
+        self.sampled: Collection
         self.collection: Collection
+        self.pruning: torch.Tensor | None = None
 
     def prepare(self, moving: bool) -> None:
         """Sample the detectors where they stand: coarsely while they still move."""
         total = self.placement.start.detectors.field == "total"
         dropped_share = _DROPPED_SHARE_OF_TOTAL if total else _DROPPED_SHARE
         if moving:
-            self.collection = self.placement.collection(dropped_share)
+            self.sampled = self.placement.collection(dropped_share)
         else:
             fine = collect(self.placement.optics(), self.n_max, self.place_kr, dropped_share)
-            self.collection = Collection(fine.rows.to(torch.complex64), fine.owners)
+            self.sampled = Collection(fine.rows.to(torch.complex64), fine.owners)
+        self.collection, self.pruning = self.sampled, None
+
+    @torch.no_grad()
+    def prune(self, tmatrix: TMatrix) -> None:
+        """Keep only the combinations of each detector's rows that this T-matrix and these images light up.
+
+        The power in the others is small, and so is its gradient, until the T-matrix has moved on.
+        """
+        fields = self.fields(torch.randint(len(self.images), (_PRUNING_IMAGES,)))
+        amplitudes = self._masked(system_matrix(tmatrix, self.encoder, self.sampled)) @ fields.T
+        combinations = []
+        for part in amplitudes.split(self.sampled.owners.bincount().tolist()):
+            powers, vectors = torch.linalg.eigh(part @ part.mH)
+            combinations.append(vectors[:, powers.cumsum(0) >= self.settings.pruned_share * powers.sum()].mH)
+        self.pruning = torch.block_diag(*combinations)
+        owners = torch.repeat_interleave(torch.tensor([len(part) for part in combinations]))
+        rows = self.pruning @ self.sampled.rows
+        self.collection = Collection(rows.requires_grad_(self.sampled.rows.requires_grad), owners)
+
+    def move_detectors(self, rate_share: float) -> None:
+        gradient = self.collection.rows.grad
+        assert gradient is not None
+        gradient = gradient if self.pruning is None else self.pruning.mH @ gradient
+        self.placement.move(Collection(gradient, self.sampled.owners), rate_share)
 
     def system(self, tmatrix: TMatrix) -> torch.Tensor:
         return system_matrix(tmatrix, self.encoder, self.collection)
@@ -60,9 +87,10 @@ class Readout(torch.nn.Module):
         return unit_field(torch.pi * self.images[batch])
 
     def powers(self, system: torch.Tensor, fields: torch.Tensor) -> torch.Tensor:
-        if self.reduced_fields is None:
-            system = system * unit_field(self.mask_rad)
-        return detected(fields, system, self.collection.owners, len(self.log_gains))
+        return detected(fields, self._masked(system), self.collection.owners, len(self.log_gains))
+
+    def _masked(self, system: torch.Tensor) -> torch.Tensor:
+        return system * unit_field(self.mask_rad) if self.reduced_fields is None else system
 
     def gains(self) -> torch.Tensor:
         return (self.log_gains - self.log_gains.mean()).exp()

@@ -82,6 +82,9 @@ class TrainingSettings(Settings):
     sizes: bool = Field(False, description="Train the detectors' radii.")
     radius_range: tuple[float, float] = Field((0.04, 0.3), description="The limits of trained radii.")
     power_floor: float = Field(0.0, ge=0, lt=1, description="The least share of the power to be detected.")
+    pruned_share: float = Field(
+        0.0, ge=0, le=0.1, description="The share of a detector's power that training may ignore, for speed."
+    )
     mask_steps: int = Field(0, ge=0, description="Further steps of mask and gains after each scatterer step.")
     polish_steps: int = Field(0, ge=0, description="L-BFGS steps at the end, on one large batch.")
     polish_images: int = Field(20_000, ge=1, description="The size of that batch.")

@@ -83,8 +83,8 @@ def evaluate_design(
     if design.figures is not None and same_images:
         # What only training can tell, such as the control, stays as it was.
         found = {key: value for key, value in vars(figures).items() if value not in (None, ())}
-        figures = replace(design.figures, **(found | {"converged": figures.converged}))
-        figures = replace(figures, convergence=found.get("convergence", ()))
+        found |= {"converged": figures.converged, "convergence": figures.convergence}
+        figures = replace(design.figures, **found)
     if out is not None:
         save_design(out, replace(design, figures=figures), overwrite=overwrite)
     shared = {key: value for key, value in vars(figures).items() if key in Evaluated.__annotations__}

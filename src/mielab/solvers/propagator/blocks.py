@@ -10,12 +10,13 @@ import torch
 from torch.autograd.function import once_differentiable
 
 from mielab.particle.grid import RULE_WEIGHTS
-from mielab.solvers.propagator.plan import Plan, make_plan, stiffness
+from mielab.solvers.propagator.plan import Plan, Steps, make_plan, stiffness
 from mielab.solvers.propagator.surface import gradient_form, write_blocks
 from mielab.solvers.propagator.sweep import sweep_gradient, sweep_outward
 from mielab.solvers.propagator.tables import block_tables, node_projection
 
 Result = TypeVar("Result")
+SweepArguments = tuple[Steps, int, int, np.ndarray, np.ndarray, np.ndarray, float]
 _SINGLE_PRECISION_GROWTH = 6.0
 
 
@@ -27,7 +28,7 @@ class Problem:
     values: np.ndarray
     weight: float
 
-    def sweep_arguments(self, highest_m: int) -> list[tuple[Any, ...]]:
+    def sweep_arguments(self, highest_m: int) -> list[SweepArguments]:
         """For each m, the arguments that every sweep starts with."""
         steps = self.plan.steps
         orders = tuple(np.unique(steps.segment_orders).tolist()) if self.weight else ()
@@ -53,7 +54,7 @@ def propagator_blocks(
     *,
     kept_order: int | None = None,
 ) -> torch.Tensor:
-    """The blocks of T up to `kept_order`, in the precision of `permittivity`: float32, float64 or complex128."""
+    """The blocks up to `kept_order`, solved in the type of `permittivity`: float32, float64 or complex128."""
     on_host = permittivity.cpu()
     growth = (_SINGLE_PRECISION_GROWTH,) if on_host.dtype == torch.float32 else ()
     bounds = stiffness(on_host.detach().resolve_conj().numpy())
@@ -85,12 +86,13 @@ class _Propagate(torch.autograd.Function):
     @once_differentiable
     def backward(context: Any, by_blocks: torch.Tensor) -> tuple[torch.Tensor, None, None, None]:
         cotangent = np.ascontiguousarray(by_blocks.resolve_conj().resolve_neg().numpy())
+        arguments: list[SweepArguments] = context.arguments
 
         def block_gradient(m: int) -> np.ndarray:
             history, excited = context.kept[m]
             form = gradient_form(cotangent, excited, m)
             form = np.ascontiguousarray(form if context.is_complex else form.real)
-            return sweep_gradient(*context.arguments[m], history, form)
+            return sweep_gradient(*arguments[m], history, form)
 
         gradient = sum(_for_each_block(block_gradient, len(context.kept) - 1))
         return torch.from_numpy(np.conj(gradient)), None, None, None

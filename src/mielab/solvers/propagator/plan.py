@@ -105,7 +105,9 @@ def make_plan(
     # The error in phase adds up along the radius, so the largest particles take shorter steps.
     phase_per_step = _PHASE_PER_STEP * min(1.0, (80 / (index * ka)) ** 0.4)
 
-    stages, layers, segments = [], [], []
+    stages = []
+    layers: list[tuple[int, int, float]] = []
+    segments: list[tuple[int, int, float]] = []
     growth, stage_count, step_count = 0.0, 0, 0
     for inner, outer in pairwise(np.unique(np.concatenate([level_starts, edges[1:]]))):
         order = level_orders[np.searchsorted(level_starts, inner, side="right") - 1]
