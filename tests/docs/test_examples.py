@@ -128,7 +128,7 @@ def run_script(script, arguments):
 
 
 def fence_in(patch):
-    """An example reaches only the servers that it starts itself, and gets the sample for a download."""
+    """An example reaches only the servers that it starts itself, and gets the sample for any named set."""
     ports = set()
 
     def refuse(what):
@@ -171,7 +171,7 @@ def fence_in(patch):
     guard(pyvisa.ResourceManager, "open_resource", opening)
     guard(pyvisa.ResourceManager, "list_resources", lambda *_: refuse("this computer's instruments"))
     guard(slmsuite_devices, "import_extra", lambda *_: refuse("an SLM or a camera"))
-    patch.setattr(named, "download", lambda _: named.SAMPLE_FILE)
+    patch.setattr(named, "fetch", lambda _: named.SAMPLE_FILE)
 
 
 @pytest.fixture

@@ -39,7 +39,7 @@ def browser(need_program):
 
 @pytest.fixture(scope="module")
 def visit(browser):
-    """Opens a page far from its folder, and fails on any message, dialog or request, or on injected markup."""
+    """Opens a copy of a page. Any message, dialog, request or injected markup fails the test."""
 
     @contextmanager
     def opened(report, **options):
@@ -104,13 +104,14 @@ def test_a_reader_picks_an_image_and_turns_the_particle(visit, design_report, pr
             index = dataset.test.labels.tolist().index(label)
             expect(shown).to_contain_text(f"Test image {index} is of class {dataset.class_names[label]} and")
             names = shown.locator(".bars span[title]")
-            assert tuple(names.all_inner_texts()) == dataset.class_names
+            assert tuple(name.get_attribute("title") for name in names.all()) == dataset.class_names
+            assert names.first.inner_text() == "<script>"
             assert (
-                shown.locator(".wins span[title]").inner_text()
+                shown.locator(".wins span[title]").get_attribute("title")
                 == dataset.class_names[truth.predictions[index]]
             )
             pictures |= {image.get_attribute("href") for image in shown.locator("image").all()}
-        assert dataset.class_names[0] == "<script>" and len(pictures) == 6
+        assert len(pictures) == 6
 
         canvas = page.locator("canvas")
         first = view_of(canvas)
@@ -152,7 +153,7 @@ def test_a_lab_run_that_was_cut_short(visit, project, printable, dataset):
     truth = evaluate(printable.tmatrix, printable.optics, dataset.test.subset(np.arange(55) % 40))
     with visit(report) as page:
         assert page.title() == f"A simulated measurement of {DESIGN_NAME}"
-        expect(page.locator(".caution")).to_contain_text("unfinished: it holds 55 of 60 images")
+        expect(page.locator(".caution").first).to_contain_text("unfinished: it holds 55 of 60 images")
         expect(page.locator(".tiles strong").nth(1)).to_have_text(f"{truth.accuracy:.3f}")
         expect(page.locator("figure")).to_have_count(3)
         correlations = page.locator("#detectors tbody td:nth-child(4)").all_inner_texts()

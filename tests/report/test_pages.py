@@ -3,15 +3,18 @@
 import re
 from dataclasses import replace
 from html.parser import HTMLParser
+from types import SimpleNamespace
 
 import matplotlib
 import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from matplotlib.figure import Figure
 from PIL import Image
 
 from mielab.design.evaluation import evaluate
+from mielab.fabrication.sidecar import AsPrinted
 from mielab.optics.detectors import Detectors
 from mielab.optics.layouts import cones, spiral
 from mielab.particle.particle import Particle
@@ -20,7 +23,7 @@ from mielab.report.companions import Companions
 from mielab.report.explorer import MAX_BARS, choose_examples, explore
 from mielab.report.rendering import Gallery, number
 from mielab.report.scores import design_cautions, design_scores
-from mielab.report.style import figure_bytes, literal, new_figure, styled
+from mielab.report.style import figure_bytes, literal, styled
 from mielab.tmatrix.matrix import TMatrix
 from mielab.workflows.report import write_report
 
@@ -73,7 +76,16 @@ def test_an_accuracy_is_called_what_it_is(printable, changes, name, caution):
     design = replace(printable, figures=replace(printable.figures, **changes))
     assert design_scores(design, Companions())[0].name == name
     cautions = design_cautions(design, Companions())
-    assert [caution in text for text in cautions] == [True] if caution else not cautions
+    assert [caution in text for text in cautions] == ([True] if caution else [])
+
+
+def test_a_fragile_forced_export_on_other_images_is_flagged(printable):
+    printed = AsPrinted(0.7, 10, (0.4, 0.9), 30, False, "others", 0.75, None, 0.06, ())
+    companions = Companions(exports={"x.json": SimpleNamespace(as_printed=printed, forced=True)})
+    different, fragile, forced = design_cautions(printable, companions)
+    assert "<b>pictures</b> and others" in different and "up to 0.060" in fragile and "forced" in forced
+    score = design_scores(printable, companions)[-2]
+    assert "not verified" in score.remark and "the design gives 0.750" in score.method
 
 
 GRADED = Profile(np.linspace(2.0, 2.6, 12).reshape(3, 4), 2.0, 0.1, 0.2, -0.3)
@@ -134,7 +146,7 @@ def test_examples_are_the_first_of_each_class_and_read_as_the_design_reads_them(
 @given(st.text(st.sampled_from("$\\{}^_a\n\x00\ud800<&"), max_size=12))
 def test_any_name_can_be_a_label(name):
     with styled():
-        figure = new_figure(1, 1)
+        figure = Figure((1, 1))
         figure.text(0, 0, "[" + literal(name, 8))
         assert b">[" in figure_bytes(figure, "svg")
 

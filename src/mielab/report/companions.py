@@ -39,6 +39,9 @@ def find_companions(design: Design, folder: Path) -> Companions:
                 found.runs[name] = load_run(path)
         except (InputError, OSError):
             found.left_out.append(f"{name} cannot be read; mielab inspect says why.")
+    # The latest run comes first, and so stands in the headline. Controls come last.
+    latest_first = sorted(found.runs.items(), key=lambda item: item[1].header.started, reverse=True)
+    found.runs = dict(sorted(latest_first, key=lambda item: item[1].header.control))
     for files in (found.exports, found.runs):
         for name in list(files)[MAX_OF_A_KIND:]:
             del files[name]

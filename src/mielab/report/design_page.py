@@ -58,7 +58,8 @@ def design_page(
         _draw_figures(design, design.figures, gallery)
     runs = {_prefix("measured", place): item for place, item in enumerate(companions.runs.items())}
     for prefix, (_, run) in runs.items():
-        draw_run(run, gallery, prefix, whole=False)
+        if not run.header.control:
+            draw_run(run, gallery, prefix, whole=False)
     inspected = design.tmatrix.is_axial or design.tmatrix.n_max <= _MAX_INSPECTED_DENSE_ORDER
     return render(
         "design.html",

@@ -53,7 +53,8 @@ def draw_slices(figure: Figure, profile: Profile) -> None:
     ring = np.hypot(places, places[:, None]).astype(int).clip(max=columns // 2)
     half = section.permittivity.real[:, columns // 2 :]
     half = np.pad(half, ((0, 0), (0, 1)), constant_values=profile.host_permittivity)
-    layers = np.unique(np.linspace(0, slices - 1, SLICES).round().astype(int))
+    first = (profile.permittivity != profile.host_permittivity).any(axis=1).argmax()
+    layers = np.unique(np.linspace(first, slices - 1, SLICES).round().astype(int))
     low, high = section.limits()
     extent = (-section.width, section.width, -section.width, section.width)
     view = (-1.06 * section.width, 1.06 * section.width)

@@ -15,7 +15,7 @@ import jinja2
 from markupsafe import Markup
 from matplotlib.figure import Figure
 
-from mielab.report.style import figure_bytes, new_figure, styled
+from mielab.report.style import figure_contents, new_figure, shortened, styled
 
 _NOT_TEXT = re.compile("[\x00-\x08\x0b-\x1f\x7f-\x9f\ud800-\udfff\u202a-\u202e\u2066-\u2069]")
 _SUPERSCRIPTS = str.maketrans("-0123456789", "⁻⁰¹²³⁴⁵⁶⁷⁸⁹")
@@ -47,8 +47,8 @@ class Gallery:
             self.add(name, figure, on_page=on_page)
 
     def add(self, name: str, figure: Figure, *, on_page: bool = True) -> None:
-        for kind in ["png", "pdf"] * self.with_files + ["svg"] * on_page:
-            content = figure_bytes(figure, kind)
+        kinds = ["png", "pdf"] * self.with_files + ["svg"] * on_page
+        for kind, content in figure_contents(figure, kinds).items():
             if kind == "svg":
                 self.pictures[name] = data_address(content, "image/svg+xml")
             else:
@@ -70,7 +70,13 @@ def render(template: str, gallery: Gallery, **values: Any) -> Page:
         undefined=jinja2.StrictUndefined,
     )
     environment.filters.update(
-        accuracy=accuracy, percent=percent, number=number, cell=cell, signed=signed, argument=shlex.quote
+        accuracy=accuracy,
+        percent=percent,
+        number=number,
+        cell=cell,
+        signed=signed,
+        shortened=shortened,
+        argument=shlex.quote,
     )
     script = _asset("explorer.js") + _asset("viewer.js")
     environment.globals.update(

@@ -8,6 +8,8 @@ from mielab.fabrication.sidecar import AsPrinted
 from mielab.lab.run_file import Run
 from mielab.report.companions import Companions
 
+_TOLERABLE_LOSS = 0.05
+
 
 @dataclass(frozen=True)
 class Score:
@@ -77,6 +79,20 @@ def design_cautions(design: Design, companions: Companions) -> list[str]:
                 "A plain sphere does as well or better, within the sampling error. This accuracy is owed to "
                 f"the {readout_aids(design)}, and not to the design of the scatterer."
             )
+    printed = {name: export.as_printed for name, export in companions.exports.items() if export.as_printed}
+    image_sets = {one.data_name for one in printed.values()} | ({design.data_name} if figures else set())
+    image_sets |= {run.header.data_name for run in companions.runs.values()}
+    if len(image_sets) > 1:
+        cautions.append(
+            f"These accuracies are of different images: {' and '.join(sorted(image_sets))}. Compare each "
+            "with what the design gives on the same images, which the table states."
+        )
+    for name, one in printed.items():
+        if (one.worst_stated_loss or 0) > _TOLERABLE_LOSS:
+            cautions.append(
+                f"A printing error within the stated tolerances costs up to {one.worst_stated_loss:.3f} of "
+                f"the accuracy ({name})."
+            )
     for name, export in companions.exports.items():
         if export.forced:
             cautions.append(f"The export {name} was forced in spite of the checker's errors.")
@@ -124,6 +140,7 @@ def _own_scores(design: Design, figures: Figures) -> list[Score]:
 def _printed_score(file_name: str, printed: AsPrinted) -> Score:
     state = "verified" if printed.converged else "not verified"
     method = f"The exported voxels solved again, {state} at order {printed.n_max}; {file_name}."
+    method += f" On these images the design gives {printed.design_accuracy:.3f}."
     images, remark = (
         _images(printed.samples, printed.data_name),
         f"computed, {state} at order {printed.n_max}",

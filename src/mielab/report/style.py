@@ -93,20 +93,31 @@ def add_colour_bar(axes: Axes, shown: ScalarMappable, label: str) -> Colorbar:
 def literal(text: str, longest: int = 60) -> str:
     """A user's text as a label: shortened, on one line, and never read as mathematics."""
     text = "".join(character if character.isprintable() else " " for character in text)
-    return (text if len(text) <= longest else text[: longest - 1] + "…").replace("$", r"\$")
+    return shortened(text, longest).replace("$", r"\$")
+
+
+def shortened(text: str, longest: int) -> str:
+    """Cut out of the middle, since the names in a set often differ only at their ends."""
+    tail = longest // 3
+    return text if len(text) <= longest else f"{text[: longest - tail - 1]}…{text[len(text) - tail :]}"
 
 
 def figure_bytes(figure: Figure, kind: str) -> bytes:
     """The figure as "png", "pdf" or "svg". It holds no date, so equal figures give equal bytes."""
-    if figure.get_layout_engine() is not None:
-        # Laying a figure out takes longer than drawing it, so it is done once for all kinds.
-        figure.draw_without_rendering()
+    return figure_contents(figure, [kind])[kind]
+
+
+def figure_contents(figure: Figure, kinds: Sequence[str]) -> dict[str, bytes]:
+    """Several kinds from one layout, which takes longer than a drawing. The figure keeps that layout."""
+    if (engine := figure.get_layout_engine()) is not None:
+        engine.execute(figure)
         figure.set_layout_engine(None)
     # The layout can push the labels of a square picture over the edge, which then makes room for them.
     canvas = Bbox.union([figure.bbox_inches, figure.get_tightbbox().padded(0.03)])
-    stream = io.BytesIO()
-    figure.savefig(stream, format=kind, metadata=_NO_STAMPS[kind], bbox_inches=canvas)
-    return stream.getvalue()
+    streams = {kind: io.BytesIO() for kind in kinds}
+    for kind, stream in streams.items():
+        figure.savefig(stream, format=kind, metadata=_NO_STAMPS[kind], bbox_inches=canvas)
+    return {kind: stream.getvalue() for kind, stream in streams.items()}
 
 
 def save_figure(
@@ -115,7 +126,7 @@ def save_figure(
     """Write STEM.png and STEM.pdf, and return their paths."""
     paths = tuple(Path(f"{stem}.{kind}") for kind in kinds)
     refuse_existing(paths, overwrite)
-    for path, kind in zip(paths, kinds, strict=True):
+    for path, content in zip(paths, figure_contents(figure, kinds).values(), strict=True):
         with atomic_path(path, overwrite) as temporary:
-            temporary.write_bytes(figure_bytes(figure, kind))
+            temporary.write_bytes(content)
     return paths
