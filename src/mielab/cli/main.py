@@ -22,6 +22,7 @@ COMMANDS = (
     *("inspect", "sweep", "report", "export", "check", "lab"),
 )
 _BAD_PATH = (errno.ENOENT, errno.EACCES, errno.EPERM, errno.EISDIR, errno.ENOTDIR, errno.ENAMETOOLONG)
+_NO_ROOM = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
 _INTERRUPTED = 130  # what typer exits with after Ctrl-C
 
 
@@ -105,7 +106,7 @@ def _explain(error: Exception) -> tuple[str, int]:
     if isinstance(error, ValidationError):
         return explain(error), 2
     # HDF5 and torch report these two in their own words, under other exception types.
-    if getattr(error, "errno", None) in (errno.ENOSPC, errno.EDQUOT) or "No space left" in str(error):
+    if any(getattr(error, "errno", None) == code or os.strerror(code) in str(error) for code in _NO_ROOM):
         return "The disk is full. Free some space, or choose another --out; earlier files are unharmed.", 1
     if isinstance(error, MemoryError) or "can't allocate memory" in str(error):
         return "There is not enough memory. Lower the order, the number of cells or the batch size.", 1

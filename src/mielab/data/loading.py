@@ -6,6 +6,7 @@ from pathlib import Path
 
 from mielab.data import named
 from mielab.data.discovery import read_parts
+from mielab.data.idx import is_idx_name
 from mielab.data.images import Dataset, ImageSet
 from mielab.data.parts import to_image_sets
 from mielab.data.pixels import resize_images
@@ -104,14 +105,15 @@ def _read(source: str | Path, image_shape: tuple[int, int] | None) -> tuple[str,
 
 
 def _locate(source: str | Path) -> Path:
-    """A folder called mnist in the working folder is used rather than downloading the same files."""
+    """IDX files in a folder called mnist are used rather than downloading the same files."""
     key = plain_key(source).replace("_", "") if isinstance(source, str) else None
     if key == "sample":
         return named.SAMPLE_FILE
     for known in named.NAMED_SETS:
         if key == known.key.replace("-", ""):
-            beside = Path(source) if Path(source).is_dir() else None
-            return beside or named.local_copy(known) or named.download(known)
+            # A folder of results may well have the set's name.
+            is_copy = Path(source).is_dir() and any(map(is_idx_name, Path(source).rglob("*")))
+            return Path(source) if is_copy else named.fetch(known)
     path = Path(source).expanduser()
     if not str(source) or not path.exists():
         raise InputError(

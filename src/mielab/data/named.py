@@ -78,21 +78,27 @@ def local_copy(named: NamedSet) -> Path | None:
     return next((one for one in folders if one and all((one / name).is_file() for name in FILE_NAMES)), None)
 
 
-def download(named: NamedSet) -> Path:
-    """Fetch the files that are missing from the cache or fail their checksum, and return its folder."""
+def fetch(named: NamedSet) -> Path:
+    """Return the system's copy, or else the cache, after downloading each file that fails its checksum."""
+    folder = cache_folder(named)
+    if (copy := local_copy(named)) and copy != folder:
+        return copy
+
     import pooch
     import requests
 
     pooch.get_logger().setLevel("WARNING")
-    folder = cache_folder(named)
     downloader = pooch.HTTPDownloader(timeout=_TIMEOUT_S)
-    with progress_bar(f"Downloading {named.name}", len(FILE_NAMES)) as advance:
+    with progress_bar(f"{'Checking' if copy else 'Downloading'} {named.name}", len(FILE_NAMES)) as advance:
         for name, known_hash in zip(FILE_NAMES, named.hashes, strict=True):
             try:
                 pooch.retrieve(named.url + name, known_hash, name, folder, downloader=downloader)
             except (requests.RequestException, ValueError) as error:
-                network = isinstance(error, requests.RequestException)
-                cause = type(error).__name__ if network else "its checksum is wrong, so it was discarded"
+                cause = "its checksum is wrong, so it was discarded"
+                if isinstance(error, requests.RequestException):
+                    cause = (
+                        "no connection" if error.response is None else f"status {error.response.status_code}"
+                    )
                 raise MielabError(
                     f"Could not download {named.url}{name}: {cause}. Try again, or fetch the four IDX "
                     "files some other way and name their folder with --data."

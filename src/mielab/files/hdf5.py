@@ -1,5 +1,6 @@
 """HDF5 files opened safely: no other file is reached, sizes are checked, and damage is named."""
 
+import io
 import math
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -11,10 +12,11 @@ import h5py
 import numpy as np
 
 from mielab.errors import InputError, MielabError
-from mielab.files.heap_trial import strings_are_readable
+from mielab.files.hdf5_trial import fault_in
 from mielab.files.safe import check_size, require_file
 
 SIGNATURE = b"\x89HDF\r\n\x1a\n"
+_HEADER_BYTES = 96
 # What h5py raises, and what a loader runs into, when a file's structure is not what it claims.
 _DAMAGE = (OSError, LookupError, RuntimeError, ValueError, TypeError, AttributeError, ArithmeticError)
 
@@ -23,39 +25,46 @@ _DAMAGE = (OSError, LookupError, RuntimeError, ValueError, TypeError, AttributeE
 def open_hdf5(path: str | Path) -> Iterator[h5py.File]:
     """Open a file for reading. Inside the block, a missing or damaged member becomes an InputError."""
     path = require_file(path)
-    with _open(path) as file:
-        if not strings_are_readable(path):
-            raise InputError(
-                f"{path} is damaged: parts of it cannot be read. Copy it again, or write it again."
-            )
-        try:
+    # After a failure the library's own memory may be spoilt, so a file that failed its trial is never opened.
+    if fault := fault_in(path):
+        raise _explain(path, fault)
+    try:
+        with h5py.File(path, "r") as file:
             _refuse_other_files(file, path)
             yield file
-        except MielabError:
-            raise
-        except _DAMAGE as error:
-            raise InputError(
-                f"{path} is damaged or incomplete ({error}). Copy it again, or write it again."
-            ) from error
-
-
-def _open(path: Path) -> h5py.File:
-    with path.open("rb") as raw:
-        start = raw.read(len(SIGNATURE))
-    try:
-        return h5py.File(path, "r")
+    except MielabError:
+        raise
     except _DAMAGE as error:
-        if not start:
-            cause = "is empty. Copy it again, or write it again"
-        elif "truncated" in str(error) or (SIGNATURE.startswith(start) and path.stat().st_size < 96):
-            cause = "is cut off: its end is missing. Copy it again, or write it again"
-        elif "signature not found" in str(error):
-            cause = "is not an HDF5 file. Check that it is the right file"
-        elif "lock" in str(error).split() or "already open" in str(error):
-            cause = "is being written by another program. Wait until that has finished"
-        else:
-            cause = f"is damaged ({error}). Copy it again, or write it again"
-        raise InputError(f"{path} {cause}.") from None
+        raise _explain(path, str(error)) from error
+
+
+@contextmanager
+def create_hdf5(path: Path, layout: str = "v110") -> Iterator[h5py.File]:
+    """Write a new file. From the layout of HDF5 1.10 on, all of its structure has checksums.
+
+    It is built in memory, because the library crashes when a disk fills up under it.
+    """
+    content = io.BytesIO()
+    with h5py.File(content, "w", libver=(layout, layout)) as file:
+        yield file
+    path.write_bytes(content.getbuffer())
+
+
+def _explain(path: Path, fault: str) -> InputError:
+    with path.open("rb") as raw:
+        start = raw.read(_HEADER_BYTES)
+    remedy = "Copy it again, or write it again."
+    if not start:
+        return InputError(f"{path} is empty. {remedy}")
+    if "truncated" in fault or (len(start) < _HEADER_BYTES and SIGNATURE.startswith(start[:8])):
+        return InputError(f"{path} is cut off: its end is missing. {remedy}")
+    if "signature not found" in fault:
+        return InputError(f"{path} is not an HDF5 file. Check that it is the right file.")
+    if "unable to lock" in fault.lower() or "already open" in fault:
+        return InputError(f"{path} is being written, or its writer was killed. Wait, or write it again.")
+    if "plugin" in fault or "required filter" in fault:
+        return InputError(f"{path} is damaged, or packed with a filter that h5py lacks. Write it with gzip.")
+    return InputError(f"{path} is damaged or incomplete ({fault}). {remedy}")
 
 
 def _refuse_other_files(file: h5py.File, path: Path) -> None:

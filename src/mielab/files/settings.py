@@ -42,6 +42,12 @@ class Settings(BaseModel):
         return parse_settings(kept | given, type(self), source)
 
 
+class UnknownKeyError(InputError):
+    def __init__(self, key: str, model: type[Settings]) -> None:
+        super().__init__(f"unknown key {key!r}. {suggest(key, model.model_fields)}")
+        self.key = key
+
+
 Model = TypeVar("Model", bound=Settings)
 
 
@@ -62,7 +68,7 @@ def parse_settings(mapping: Mapping[str, Any], model: type[Model], source: str) 
     try:
         return model.model_validate(values)
     except ValidationError as error:
-        raise InputError(f"{source}: {explain(error)}") from None
+        raise InputError(f"{source}: {explain(error, model)}") from None
 
 
 def settings_to_toml(settings: Settings) -> str:
@@ -84,7 +90,7 @@ def suggest(word: str, choices: Iterable[str]) -> str:
     )
 
 
-def explain(error: ValidationError) -> str:
+def explain(error: ValidationError, model: type[Settings] | None = None) -> str:
     """Turn pydantic's findings into sentences, each led by the key that it is about."""
     sentences = []
     for finding in error.errors()[:8]:
@@ -94,7 +100,10 @@ def explain(error: ValidationError) -> str:
         if finding["type"] == "missing":
             text = "this is required. Add it"
         elif finding["type"] == "value_error":
-            text = str(finding["ctx"]["error"])
+            cause = finding["ctx"]["error"]
+            text = str(cause)
+            if isinstance(cause, UnknownKeyError) and model and (home := _home_of(model, cause.key)):
+                text = f"unknown key {cause.key!r} here. It belongs {home}."
         elif finding["type"] == "model_type":
             text = f"this is a section. Write [{place}] with its keys below"
         else:
@@ -132,15 +141,19 @@ def _match_field(model: type[Settings], key: str, value: Any) -> tuple[str, Any]
                 return name, convert_length(value, given_unit, unit)
             except InputError as error:
                 raise InputError(f"{key}: {error}") from None
-    raise InputError(f"unknown key {key!r}. {_section_of(model, plain) or suggest(key, model.model_fields)}")
+    raise UnknownKeyError(key, model)
 
 
-def _section_of(model: type[Settings], key: str) -> str | None:
+def _home_of(model: type[Settings], key: str) -> str | None:
+    """Where a key that stands in the wrong section should go."""
+    homes: dict[str, type[Settings] | None] = {"above the first section": model}
     for name, field in model.model_fields.items():
-        section = section_model(field.annotation)
-        if section and key in {*section.model_fields, *(split_unit(one)[0] for one in section.model_fields)}:
-            return f"It belongs in the section [{name}]."
-    return None
+        homes[f"in the section [{name}]"] = section_model(field.annotation)
+    stem = split_unit(plain_key(key))[0]
+    fits = (
+        home for home, kind in homes.items() if kind and stem in (split_unit(n)[0] for n in kind.model_fields)
+    )
+    return " or ".join(fits) or None
 
 
 def _leaves(annotation: Any) -> Iterator[Any]:

@@ -16,9 +16,12 @@ from mielab.files.text import read_text
 
 _SEPARATORS = ("\t", ";", ",", "|", " ")
 _SAMPLE_ROWS = 20
+_TITLE_ROWS = 100
 _BLANKS = " \t,;|\"'\xa0"
-_DIGITS = r"(?:\d[\d.,]*|[.,]\d+)(?:e[-+]?\d+)?"
+_DIGITS = r"(?:\d[\d.,]*+|[.,]\d+)(?:e[-+]?\d+)?"
 _NUMBER = re.compile(rf"\(?[-+]?{_DIGITS}(?:[ij]| ?[-+] ?{_DIGITS}[ij])?\)?", re.IGNORECASE)
+# A spreadsheet's errors, such as #DIV/0! and #N/A, start with # but are no comments.
+_COMMENT = re.compile(r"\s*(?:#(?![A-Z/0]+[!?]|N/?[AV]\b|#+\s*[,;\t])|%|//|(?i:sep)=)")
 _MAYBE_THOUSANDS = r"[-+]?[1-9]\d{0,2}[.,]\d{3}"
 
 _Line = tuple[int, str]
@@ -52,30 +55,39 @@ class Table:
         return self.values[:, index]
 
 
-def read_table(
-    path: str | Path, *, columns: int | None = None, label_names: Sequence[str] = (), dtype: Any = float
-) -> Table:
-    """Read a table with any separator and decimal mark, skipping titles, comments and empty rows.
-
-    `columns` is the number of columns, if it is known. A column headed by one of `label_names` is kept as
-    text in `labels`. `dtype` may be complex.
-    """
-    return parse_table(read_text(path), str(path), columns=columns, label_names=label_names, dtype=dtype)
+def read_table(path: str | Path, **options: Any) -> Table:
+    """Read a file as `parse_table` reads text."""
+    return parse_table(read_text(path), str(path), **options)
 
 
 def parse_table(
-    text: str, source: str, *, columns: int | None = None, label_names: Sequence[str] = (), dtype: Any = float
+    text: str,
+    source: str,
+    *,
+    columns: int | None = None,
+    label_names: Sequence[str] = (),
+    skip_notes: bool = False,
+    dtype: Any = float,
 ) -> Table:
-    """Do what `read_table` does with text that is already in memory."""
+    """Read a table with any separator and decimal mark, skipping titles, comments and empty rows.
+
+    `columns` is the number of columns, if it is known. A column headed by one of `label_names`, or else a
+    first column of words, is kept as text in `labels`. `skip_notes` drops headed columns on the right that
+    hold no number. `dtype` may be complex.
+    """
     lines = [
         (number, line.replace("\u2212", "-").replace("\xa0", " "))
         for number, line in enumerate(text.split("\n"), 1)
-        if line.strip(_BLANKS) and not line.lstrip().startswith(("#", "%", "//", "sep="))
+        if line.strip(_BLANKS) and not _COMMENT.match(line)
     ]
     separator = _find_separator(lines[-_SAMPLE_ROWS:], columns)
     header, lines = _split_header(lines, separator, label_names, source)
     label_index = next((i for i, name in enumerate(header) if name.casefold() in label_names), None)
-    first_row = _cells(lines[0][1], separator)
+    end = _end_of_numbers(header, lines, separator) if skip_notes else None
+    header, first_row = header[:end], _cells(lines[0][1], separator)[:end]
+    left_cells = [first_row[0], *_cells(lines[-1][1], separator)[:1]]
+    if label_names and label_index is None and all(left_cells) and not _count_numbers(left_cells):
+        label_index = 0
     # A spreadsheet may leave empty columns on the left, and pandas an unnamed one with the row numbers.
     skipped = next((i for i, cell in enumerate(header or first_row) if cell), 0)
     width = len(first_row)
@@ -88,7 +100,7 @@ def parse_table(
     labels = []
     marks = _DecimalMarks(source, separator)
     for row, (number, line) in enumerate(lines):
-        cells = _cells(line, separator)
+        cells = _cells(line, separator)[:end]
         if len(cells) != width or len(header) not in (0, width):
             expected = "the header has" if header else f"line {lines[0][0]} has"
             raise InputError(
@@ -164,19 +176,35 @@ def _find_separator(sample: list[_Line], columns: int | None) -> str:
 def _split_header(
     lines: list[_Line], separator: str, label_names: Sequence[str], source: str
 ) -> tuple[list[str], list[_Line]]:
-    above: list[str] = []
-    for start, (_, line) in enumerate(lines):
-        cells = _cells(line, separator)
-        filled = [cell for cell in cells if cell]
-        # A row that is half numbers is data with a slip in it, and must not vanish as a title.
-        is_data = filled and 2 * _count_numbers(filled) >= len(filled)
-        if is_data and not any(cell.casefold() in label_names for cell in cells):
-            is_title = len(above) != len(cells) and sum(map(bool, above)) < 2
-            return ([] if is_title or (separator == " " and len(above) != len(cells)) else above), lines[
-                start:
-            ]
-        above = cells
-    raise InputError(f"{source} holds no rows of numbers. Check that it is the right file.")
+    """The header is the last row of words among the first few; what stands above it is a title."""
+    rows = [_cells(line, separator) for _, line in lines[:_TITLE_ROWS]]
+    is_data = [_is_data(cells, label_names) for cells in rows]
+    if not any(is_data):
+        raise InputError(f"{source} holds no rows of numbers. Check that it is the right file.")
+    # "Exported,2024" is half numbers too, but it starts with a word and has the header below it.
+    led_by_number = [data and _count_numbers(row[:1]) > 0 for data, row in zip(is_data, rows, strict=True)]
+    start = led_by_number.index(True) if any(led_by_number) else len(rows)
+    while start and is_data[start - 1]:
+        start -= 1
+    start = is_data.index(True) if start == len(rows) else start
+    above, width = rows[start - 1] if start else [], len(rows[start])
+    is_title = len(above) != width and (separator == " " or sum(map(bool, above)) < 2)
+    return [] if is_title else above, lines[start:]
+
+
+def _end_of_numbers(header: list[str], lines: list[_Line], separator: str) -> int | None:
+    rows = (_cells(line, separator) for _, line in lines)
+    end = 1 + max(
+        index for row in rows for index, cell in enumerate(row) if index == 0 or _NUMBER.fullmatch(cell)
+    )
+    return end if end < len(header) else None
+
+
+def _is_data(cells: list[str], label_names: Sequence[str]) -> bool:
+    """A row that is half numbers is data with a slip in it, and must not vanish as a title."""
+    filled = [cell.casefold() for cell in cells if cell]
+    numbers = _count_numbers(filled) + sum(cell.lstrip("+-") in ("nan", "inf") for cell in filled)
+    return 2 * numbers >= max(len(filled), 1) and not any(cell in label_names for cell in filled)
 
 
 class _DecimalMarks:

@@ -1,7 +1,7 @@
 """From a matrix with its own lists of modes, in any order and either basis, to mielab's layout."""
 
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 
 import numpy as np
@@ -9,10 +9,10 @@ import torch
 
 from mielab.errors import InputError, MielabWarning
 from mielab.limits import MAX_DENSE_ORDER, MAX_ORDER
+from mielab.tmatrix.tiles import Tile
 from mielab.waves.modes import mode_count
 
-# Yields (first row, rows), so that a large matrix need never be in memory at once.
-Bands = Callable[[], Iterator[tuple[int, np.ndarray]]]
+Tiles = Callable[[], Iterable[Tile]]
 _SMALL_ORDER = 15
 _LARGEST_ENTRY = 1e50
 
@@ -79,11 +79,11 @@ def highest_order(rows: ModeList, columns: ModeList, source: str) -> int:
     return n_max
 
 
-def arrange(bands: Bands, rows: ModeList, columns: ModeList, n_max: int, source: str) -> torch.Tensor:
+def arrange(tiles: Tiles, rows: ModeList, columns: ModeList, n_max: int, source: str) -> torch.Tensor:
     """Return axial blocks if every entry between different m is exactly zero, or else the dense matrix."""
-    entries = _as_blocks(bands, rows, columns, n_max)
+    entries = _as_blocks(tiles, rows, columns, n_max)
     if entries is None:
-        entries = _as_dense(bands, rows, columns, n_max, source)
+        entries = _as_dense(tiles, rows, columns, n_max, source)
     parts = entries.view(float)
     if not -_LARGEST_ENTRY < parts.min() <= parts.max() < _LARGEST_ENTRY:
         raise InputError(f"{source} holds NaN, infinite or absurdly large entries. Compute or copy it again.")
@@ -94,27 +94,19 @@ def arrange(bands: Bands, rows: ModeList, columns: ModeList, n_max: int, source:
     return torch.from_numpy(entries)
 
 
-def _as_blocks(bands: Bands, rows: ModeList, columns: ModeList, n_max: int) -> np.ndarray | None:
-    column_at = np.full((2 * n_max + 1, 2 * n_max), -1)
-    column_at[columns.m + n_max, columns.block_places] = np.arange(len(columns))
+def _as_blocks(tiles: Tiles, rows: ModeList, columns: ModeList, n_max: int) -> np.ndarray | None:
     blocks = np.zeros((2 * n_max + 1, 2 * n_max, 2 * n_max), complex)
-    row_blocks, row_places = rows.m + n_max, rows.block_places
-    for start, band in bands():
-        here = slice(start, start + len(band))
-        same_m = column_at[row_blocks[here]]
-        values = np.where(same_m >= 0, np.take_along_axis(band, same_m, axis=1), 0)
-        blocks[row_blocks[here], row_places[here]] = values
-        if _count_nonzero(band) != _count_nonzero(values):
+    row_places, column_places = rows.block_places, columns.block_places
+    for top, left, tile in tiles():
+        down, across = np.nonzero(tile != 0)
+        row, column = top + down, left + across
+        if (rows.m[row] != columns.m[column]).any():
             return None
+        blocks[rows.m[row] + n_max, row_places[row], column_places[column]] = tile[down, across]
     return blocks
 
 
-def _count_nonzero(values: np.ndarray) -> int:
-    # Comparing the real and imaginary parts as one real array is several times faster.
-    return int(np.count_nonzero(np.ascontiguousarray(values).view(values.real.dtype) != 0))
-
-
-def _as_dense(bands: Bands, rows: ModeList, columns: ModeList, n_max: int, source: str) -> np.ndarray:
+def _as_dense(tiles: Tiles, rows: ModeList, columns: ModeList, n_max: int, source: str) -> np.ndarray:
     if n_max > MAX_DENSE_ORDER:
         raise InputError(
             f"{source} is not exactly axial and has the order {n_max}; the limit for such a matrix is "
@@ -124,6 +116,7 @@ def _as_dense(bands: Bands, rows: ModeList, columns: ModeList, n_max: int, sourc
         raise InputError(f"{source} lists too few modes for its order {n_max}. Check its list of l.")
     matrix = np.zeros((mode_count(n_max),) * 2, complex)
     row_places, column_places = rows.places, columns.places
-    for start, band in bands():
-        matrix[row_places[start : start + len(band), None], column_places] = band
+    for top, left, tile in tiles():
+        height, width = tile.shape
+        matrix[row_places[top : top + height, None], column_places[left : left + width]] = tile
     return matrix

@@ -3,7 +3,6 @@
 import math
 import re
 import warnings
-from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
@@ -20,12 +19,11 @@ from mielab.tmatrix.host import check_centres, equivalent_host
 from mielab.tmatrix.matrix import TMatrix
 from mielab.tmatrix.plausibility import warn_if_implausible
 from mielab.tmatrix.spectral_units import SPECTRAL_KEYS, to_wavelengths_nm
+from mielab.tmatrix.tiles import as_complex, read_tiles
 from mielab.waves.modes import mode_count
 
 _PARITY = {"electric": 0, "tm": 0, "n": 0, "magnetic": 1, "te": 1, "m": 1}
 _HELICITY = {"positive": 0, "plus": 0, "negative": 1, "minus": 1}
-_COMPLEX_MEMBERS = (("r", "i"), ("re", "im"), ("real", "imag"))
-_BAND_BYTES = 2**23
 
 
 @dataclass(frozen=True)
@@ -72,8 +70,8 @@ def read_tmatrix_file(
         chosen = [_choose(wavelengths_nm, wavelength_nm, source)] if only_one else range(len(wavelengths_nm))
         tmatrices: list[TMatrix] = []
         for index in chosen:
-            bands = partial(_read_bands, dataset, np.unravel_index(index, sweep), source)
-            entries = arrange(bands, rows, columns, n_max, source)
+            tiles = partial(read_tiles, dataset, np.unravel_index(index, sweep), source)
+            entries = arrange(tiles, rows, columns, n_max, source)
             if len(chosen) > 1:
                 check_size(len(chosen) * entries.nbytes, f"The {len(chosen)} T-matrices of {source} together")
             tmatrices.append(TMatrix(entries, float(wavelengths_nm[index]), hosts[index]))
@@ -130,28 +128,6 @@ def _read_modes(file: h5py.File, side: str, count: int, source: str) -> ModeList
     return checked_modes(n, m, np.array([meanings[label] for label in labels]), meanings is _HELICITY, source)
 
 
-def _as_complex(values: np.ndarray, what: str) -> np.ndarray:
-    members = {name.lower(): name for name in values.dtype.names or ()}
-    for real, imaginary in _COMPLEX_MEMBERS:
-        if members.keys() == {real, imaginary}:
-            values = values[members[real]] + 1j * values[members[imaginary]]
-    if values.dtype.kind not in "iufc":
-        raise InputError(f"{what} does not hold numbers. Store real or complex values (members r and i).")
-    return values.astype(complex, copy=False)
-
-
-def _read_bands(
-    dataset: h5py.Dataset, index: tuple[int, ...], source: str
-) -> Iterator[tuple[int, np.ndarray]]:
-    row_count, column_count = dataset.shape[-2:]
-    # A band of whole chunks is unpacked only once.
-    chunk_rows = dataset.chunks[-2] if dataset.chunks else 1
-    step = chunk_rows * max(1, _BAND_BYTES // (16 * column_count * chunk_rows))
-    check_size(min(step, row_count) * column_count * dataset.dtype.itemsize, f"One band of {source}")
-    for start in range(0, row_count, step):
-        yield start, _as_complex(dataset[(*index, slice(start, start + step))], f"/tmatrix of {source}")
-
-
 def _read_per_matrix(file: h5py.File, name: str, sweep: tuple[int, ...], source: str) -> np.ndarray:
     dataset = require_dataset(file, name)
     mismatch = InputError(
@@ -160,7 +136,7 @@ def _read_per_matrix(file: h5py.File, name: str, sweep: tuple[int, ...], source:
     )
     if dataset.size > math.prod(sweep) or np.any(dataset.attrs.get("inner_dims", 0)):
         raise mismatch
-    values = _as_complex(read_array(file, name), f"/{name} of {source}")
+    values = as_complex(read_array(file, name), f"/{name} of {source}")
     if values.size in (1, math.prod(sweep)):
         return np.resize(values, math.prod(sweep))
     try:

@@ -43,9 +43,7 @@ def from_treams(tmatrix: Any, length_unit: str = "nm") -> TMatrix:
     # treams numbers electric and positive 1.
     modes = checked_modes(basis.l, basis.m, 1 - basis.pol, tmatrix.poltype == "helicity", _SOURCE)
     matrix = np.asarray(tmatrix, complex)
-    entries = arrange(
-        lambda: iter([(0, matrix)]), modes, modes, highest_order(modes, modes, _SOURCE), _SOURCE
-    )
+    entries = arrange(lambda: [(0, 0, matrix)], modes, modes, highest_order(modes, modes, _SOURCE), _SOURCE)
     properties = (np.array([value], complex) for value in (material.epsilon, material.mu, material.kappa))
     permittivity, permeability, chirality = properties
     (host,) = equivalent_host(permittivity, permeability, chirality, _SOURCE)

@@ -12,6 +12,7 @@ import h5py
 import numpy as np
 
 from mielab.errors import InputError
+from mielab.files.hdf5 import create_hdf5
 from mielab.files.safe import atomic_path
 from mielab.limits import MAX_WAVELENGTHS
 from mielab.particle.particle import Particle
@@ -56,7 +57,8 @@ def save_tmatrix(
     def per_wavelength(values: Sequence[complex | None]) -> np.ndarray:
         return np.array(values[0] if isinstance(tmatrix, TMatrix) else values)
 
-    with atomic_path(path, overwrite) as temporary, h5py.File(temporary, "w") as file:
+    # HDF5 1.8's layout has checksums on its headers, and MATLAB and R of any age read it.
+    with atomic_path(path, overwrite) as temporary, create_hdf5(temporary, "v108") as file:
         file.attrs.update(storage_format_version="v1", name=name, keywords=_keywords(tmatrices))
         file.attrs["description"] = description or f"Parity basis, order {n_max}. Written by mielab."
         file["vacuum_wavelength"] = per_wavelength([one.wavelength_nm for one in tmatrices]).astype(float)

@@ -1,13 +1,14 @@
-"""A trial reading of an HDF5 file's strings, in a process that may safely be lost.
+"""A trial reading of an HDF5 file, in a process that may safely be lost.
 
-Strings of variable length live in a heap with no checksum. One wrong byte there can make the HDF5 library
-loop for ever, take gigabytes or crash, and none of that can be caught in Python. This file is also that
-process's script, so it imports nothing from mielab.
+One wrong byte in a string heap or a chunk index can make the HDF5 library loop for ever, take gigabytes or
+crash, and none of that can be caught in Python. This file is also that process's script, so it imports
+nothing from mielab.
 """
 
 import atexit
 import faulthandler
 import json
+import math
 import mmap
 import os
 import signal
@@ -20,32 +21,36 @@ from pathlib import Path
 
 import h5py
 
-_HEAP_SIGNATURE = b"GCOL"
-_MOST_STRINGS = 1_000_000
-_PROCESSOR_LIMIT_S = 1.0
+_LARGEST_DATASET_BYTES = 2**24
+_MOST_CHUNKS = 20_000
+_PROCESSOR_LIMIT_S = 2.0
 _CLOCK_LIMIT_S = 30.0
 _BYTES_PER_S = 20e6
 _SPARE_BYTES = 2**28
 _ONE_AT_A_TIME = threading.Lock()
 
 
-def strings_are_readable(path: Path) -> bool:
-    """Whether reading every attribute and string of a non-empty file ends, and ends well."""
-    with path.open("rb") as file, mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ) as content:
-        if content.find(_HEAP_SIGNATURE) < 0:
-            return True
+def fault_in(path: Path) -> str:
+    """Read every attribute, and every dataset but the very large ones. Return any fault."""
     with _ONE_AT_A_TIME:
-        if _helper(os.getpid()).poll() is not None:
-            _helper.cache_clear()
-        helper, answer = _helper(os.getpid()), ""
-        assert helper.stdin and helper.stdout
-        try:
+        is_used = _helper.cache_info().currsize > 0
+        # A helper may have been spoilt by an earlier file, so only a fresh one's death counts.
+        answer = _ask(path) or (_ask(path) if is_used else "")
+    return json.loads(answer) if answer else "the HDF5 library hangs or crashes on it"
+
+
+def _ask(path: Path) -> str:
+    helper, answer = _helper(os.getpid()), ""
+    assert helper.stdin and helper.stdout
+    try:
+        with suppress(OSError):
             print(json.dumps(str(path.absolute())), file=helper.stdin, flush=True)
             answer = helper.stdout.readline()
-        finally:
-            if not answer:
-                _stop(helper)
-    return answer == "good\n"
+    finally:
+        if not answer:
+            _stop(helper)
+            _helper.cache_clear()
+    return answer
 
 
 @cache
@@ -86,7 +91,14 @@ def _set_limits(file_bytes: int) -> None:
             resource.setrlimit(resource.RLIMIT_AS, (in_use + _SPARE_BYTES + 4 * file_bytes, ceiling))
 
 
-def _read_strings(path: str) -> None:
+def _is_small_and_inside(dataset: h5py.Dataset) -> bool:
+    count = math.prod(dataset.shape or ())
+    few_chunks = not dataset.chunks or count <= _MOST_CHUNKS * math.prod(dataset.chunks)
+    is_small = few_chunks and count * dataset.dtype.itemsize <= _LARGEST_DATASET_BYTES
+    return is_small and not (dataset.external or dataset.is_virtual)
+
+
+def _read_all(path: str) -> None:
     file_bytes = Path(path).stat().st_size
 
     def read(name: str, member: h5py.HLObject) -> None:
@@ -96,12 +108,12 @@ def _read_strings(path: str) -> None:
             with suppress(TypeError):
                 member.attrs[key]
         with suppress(TypeError):
-            has_strings = isinstance(member, h5py.Dataset) and member.dtype.hasobject
-            if has_strings and not (member.external or member.is_virtual) and member.size <= _MOST_STRINGS:
+            if isinstance(member, h5py.Dataset) and _is_small_and_inside(member):
                 member[()]
 
     _set_limits(file_bytes)
-    with h5py.File(path, "r") as file:
+    # The caller may have the file open itself, and learns of other programs' locks when it opens it.
+    with h5py.File(path, "r", locking=False) as file:
         read("/", file)
         file.visititems(read)
 
@@ -115,12 +127,13 @@ def _serve() -> None:
         resource.setrlimit(resource.RLIMIT_CORE, (0, 0))
     print("ready", flush=True)
     for line in sys.stdin:
-        answer = "damaged"
-        with suppress(Exception):
-            _read_strings(json.loads(line))
-            answer = "good"
+        fault = ""
+        try:
+            _read_all(json.loads(line))
+        except Exception as error:
+            fault = str(error) or type(error).__name__
         faulthandler.cancel_dump_traceback_later()
-        print(answer, flush=True)
+        print(json.dumps(fault), flush=True)
 
 
 if __name__ == "__main__":
