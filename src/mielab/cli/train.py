@@ -6,6 +6,7 @@ from typing import Annotated
 import typer
 
 from mielab.cli.common import Data, Json, Out, Overwrite, Resume, emit
+from mielab.cli.figures import figure_lines
 
 
 def train(
@@ -38,16 +39,7 @@ def train(
         resume=resume,
         overwrite=overwrite,
     )
-    low, high = result.interval
-    lines = [
-        f"Accuracy {result.accuracy:.4f} (95 % interval {low:.4f} to {high:.4f}) "
-        f"on {result.samples:,} test images of {result.data_name}."
-    ]
-    if result.control_accuracy is not None:
-        lines.append(f"A plain sphere with the same training reaches {result.control_accuracy:.4f}.")
-    lines.append(f"The detectors receive {100 * result.detected_share:.3g} % of the incident power.")
-    if result.photons_needed is not None:
-        lines.append(f"{result.photons_needed:.2g} incident photons per image keep the accuracy within 0.01.")
+    lines = figure_lines(result)
     if result.parameters is not None:
         lines.append(
             f"Order {result.n_max}: {result.parameters.paper:,} parameters as the paper counts them, "

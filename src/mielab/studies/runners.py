@@ -62,7 +62,8 @@ def run_in_processes(work: Work, workers: int) -> Finished:
                     busy[pipe] = key
                 except OSError:
                     yield key, Outcome(error=_DIED)
-            for pipe in wait(list(busy)) if busy else ():
+            ready: list[Any] = wait(list(busy)) if busy else []
+            for pipe in ready:
                 key = busy.pop(pipe)
                 try:
                     outcome = pipe.recv()
