@@ -36,7 +36,7 @@ class Classifier:
         images = images[None] if images.ndim == 2 else images
         parts = np.split(images, range(_IMAGES_AT_ONCE, len(images), _IMAGES_AT_ONCE))
         owners, count = self.collection.owners, len(self.optics.detectors)
-        return torch.cat([detected(self._pixel_fields(part), system, owners, count) for part in parts])
+        return torch.cat([detected(self._pixel_fields(part) @ system.T, owners, count) for part in parts])
 
     def _pixel_fields(self, images: np.ndarray) -> torch.Tensor:
         return unit_field(torch.from_numpy(self.optics.phase_rad(images)).flatten(-2))
@@ -58,7 +58,7 @@ def system_matrix(tmatrix: TMatrix, encoder: torch.Tensor, collection: Collectio
     return 2 * scattered + rows[:, modes:] if rows.shape[1] > modes else 2 * scattered
 
 
-def detected(fields: torch.Tensor, system: torch.Tensor, owners: torch.Tensor, count: int) -> torch.Tensor:
-    """The power on each of `count` detectors for input fields indexed [image, column]."""
-    squares = torch.view_as_real(fields @ system.T).flatten(1).square()
+def detected(amplitudes: torch.Tensor, owners: torch.Tensor, count: int) -> torch.Tensor:
+    """The power on each of `count` detectors, from amplitudes indexed [image, row]."""
+    squares = torch.view_as_real(amplitudes).flatten(1).square()
     return squares @ torch.nn.functional.one_hot(owners.repeat_interleave(2), count).to(squares.dtype)

@@ -90,6 +90,7 @@ class _Run:
         self.step, self.sampled_finely = 0, False
         self.queue = torch.zeros(0, dtype=torch.long)
         self.history: list[HistoryPoint] = []
+        self.system: torch.Tensor | None = None
         self.rates = (settings.learning_rate, settings.mask_learning_rate, _READOUT_RATE)
         groups: list[dict[str, Any]] = [
             {"params": list(scatterer.parameters()), "weight_decay": settings.weight_decay},
@@ -128,7 +129,10 @@ class _Run:
         tmatrix = self.scatterer(progress)
         if self.settings.pruned_share and step % _STEPS_PER_ROUND == 0:
             self.readout.prune(tmatrix)
-        system = self.readout.system(tmatrix)
+        # With a fixed scatterer and fixed detectors, one system serves the whole round.
+        if self.system is None or self.system.requires_grad or step % _STEPS_PER_ROUND == 0:
+            self.system = self.readout.system(tmatrix)
+        system = self.system
         result = self._update(system)
         with torch.no_grad():
             self.scatterer.project()

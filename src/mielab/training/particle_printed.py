@@ -20,7 +20,7 @@ _TRAINING_CELL_KR = 0.3
 _PEDESTAL_SHARE = 0.4
 _MOST_CELLS = 4_000_000
 # The stages of a two-material design, as shares of the training.
-_JOINING_FROM, _BINARY_FROM = 0.2, 0.6
+_JOINING_FROM, _BINARY_FROM, _TAKEOVER = 0.2, 0.6, 0.15
 
 
 class _PrintedParticle(ParticleModel):
@@ -152,16 +152,14 @@ class ResinParticle(_PrintedParticle):
         field = torch.where(torch.from_numpy(self.pedestal), 1.0, field)
         if self.training and progress >= _BINARY_FROM:
             self._follow(field.detach().numpy())
+        sharpened = min(progress / _BINARY_FROM, 1.0)
+        fill = self._fill(field, 1 - sharpened)
         if self.is_binary:
-            # The binary body is what is solved; its gradient passes straight to the field at its surface.
-            soft = torch.sigmoid(5 * field)
-            fill, self._penalty = self.solid.float() + soft - soft.detach(), 0.0
-        else:
-            sharpness = 0.8 * 12 ** (progress / _BINARY_FROM)
-            fill = (1 + torch.tanh(sharpness * field) / np.tanh(sharpness)) / 2
-            self._penalty = self._joining_penalty(
-                field, (progress - _JOINING_FROM) / (_BINARY_FROM - _JOINING_FROM)
-            )
+            # The body takes over by degrees. Its gradient passes straight to the field at its surface.
+            taken_over = min((progress - _BINARY_FROM) / _TAKEOVER, 1.0)
+            fill = fill + taken_over * (self.solid.float() - fill.detach())
+        joining = (progress - _JOINING_FROM) / (_BINARY_FROM - _JOINING_FROM)
+        self._penalty = 0.0 if self.is_binary else self._joining_penalty(field, joining)
         if self.training:
             fill = fill + self._dose_error(fill.detach())
         return self._on_polar_cells(self.low + (self.high - self.low) * fill)
@@ -174,6 +172,11 @@ class ResinParticle(_PrintedParticle):
 
     def profile(self) -> Profile:
         return self._profile_of(np.where(self.solid.numpy(), self.high, self.empty.host_permittivity))
+
+    def _fill(self, field: torch.Tensor, softness: float) -> torch.Tensor:
+        """The field itself at first, and in the end a surface one cell wide however flat the field lies."""
+        slope = torch.hypot(*torch.gradient(field.detach()))
+        return 0.5 + 0.5 * torch.tanh(field / (softness**2 + 0.6 * slope + 0.01))
 
     def _joining_penalty(self, field: torch.Tensor, ramp: float) -> torch.Tensor | float:
         if ramp <= 0:
@@ -191,7 +194,8 @@ class ResinParticle(_PrintedParticle):
 
     def _dose_error(self, fill: torch.Tensor) -> torch.Tensor:
         """What a random move of every surface, by up to `dose_jitter` hatches, adds to the fill."""
-        hatches = self.settings.dose_jitter * (2 * torch.rand(()).item() - 1)
+        # The arcsine distribution favours the ends of the range, where a design fails first.
+        hatches = self.settings.dose_jitter * torch.cos(torch.pi * torch.rand(())).item()
         sign = 1 if hatches > 0 else -1
         moved = sign * fill[None]
         for window, share in (

@@ -11,6 +11,7 @@ from mielab.optics.collection import Collection, collect
 from mielab.optics.encoder import encoder_matrix
 from mielab.optics.system import Optics
 from mielab.tmatrix.matrix import TMatrix
+from mielab.training.pixel_fields import PixelFields
 from mielab.training.placement import Placement
 from mielab.training.settings import TrainingSettings
 
@@ -61,7 +62,7 @@ class Readout(torch.nn.Module):
         The power in the others is small, and so is its gradient, until the T-matrix has moved on.
         """
         fields = self.fields(torch.randint(len(self.images), (_PRUNING_IMAGES,)))
-        amplitudes = self._masked(system_matrix(tmatrix, self.encoder, self.sampled)) @ fields.T
+        amplitudes = (fields @ self._masked(system_matrix(tmatrix, self.encoder, self.sampled)).T).T
         combinations = []
         for part in amplitudes.split(self.sampled.owners.bincount().tolist()):
             powers, vectors = torch.linalg.eigh(part @ part.mH)
@@ -80,14 +81,14 @@ class Readout(torch.nn.Module):
     def system(self, tmatrix: TMatrix) -> torch.Tensor:
         return system_matrix(tmatrix, self.encoder, self.collection)
 
-    def fields(self, batch: torch.Tensor) -> torch.Tensor:
+    def fields(self, batch: torch.Tensor) -> torch.Tensor | PixelFields:
         """What enters the system for the training images with these indices."""
         if self.reduced_fields is not None:
             return self.reduced_fields[batch]
-        return unit_field(torch.pi * self.images[batch])
+        return PixelFields.of(self.images[batch])
 
-    def powers(self, system: torch.Tensor, fields: torch.Tensor) -> torch.Tensor:
-        return detected(fields, self._masked(system), self.collection.owners, len(self.log_gains))
+    def powers(self, system: torch.Tensor, fields: torch.Tensor | PixelFields) -> torch.Tensor:
+        return detected(fields @ self._masked(system).T, self.collection.owners, len(self.log_gains))
 
     def _masked(self, system: torch.Tensor) -> torch.Tensor:
         return system * unit_field(self.mask_rad) if self.reduced_fields is None else system

@@ -1,0 +1,74 @@
+"""The product of a batch of phase images with a matrix, skipping the black pixels.
+
+A black pixel has the field 1, so exp(i pi image) - 1 is as sparse as the image: a fifth of MNIST.
+"""
+
+from dataclasses import dataclass
+from typing import Any, Self
+
+import numpy as np
+import torch
+from numba import njit
+
+
+@dataclass(frozen=True, eq=False)
+class PixelFields:
+    """The image, the pixel, and the real and imaginary part of exp(i pi grey) - 1, for each grey pixel."""
+
+    count: int
+    images: np.ndarray
+    pixels: np.ndarray
+    real: np.ndarray
+    imaginary: np.ndarray
+
+    @classmethod
+    def of(cls, images: torch.Tensor) -> Self:
+        """From single-precision images indexed [image, pixel]."""
+        greys = images.numpy().ravel()
+        places = np.flatnonzero(greys != 0)
+        phase_rad = np.float32(np.pi) * greys[places]
+        return cls(len(images), *np.divmod(places, images.shape[1]), np.cos(phase_rad) - 1, np.sin(phase_rad))
+
+    def __matmul__(self, matrix: torch.Tensor) -> torch.Tensor:
+        """The fields [image, pixel] times a complex64 matrix [pixel, column], with gradients to it."""
+        return _Product.apply(matrix, self) + matrix.sum(dim=0)
+
+
+class _Product(torch.autograd.Function):
+    @staticmethod
+    def forward(context: Any, matrix: torch.Tensor, fields: PixelFields) -> torch.Tensor:
+        context.fields, context.pixel_count = fields, len(matrix)
+        return _multiply(matrix, fields.count, fields.images, fields.pixels, fields.real, fields.imaginary)
+
+    @staticmethod
+    def backward(context: Any, by_product: torch.Tensor) -> tuple[torch.Tensor, None]:
+        fields = context.fields
+        entries = (fields.pixels, fields.images, fields.real, -fields.imaginary)
+        return _multiply(by_product, context.pixel_count, *entries), None
+
+
+def _multiply(matrix: torch.Tensor, rows: int, *entries: np.ndarray) -> torch.Tensor:
+    columns = matrix.shape[1]
+    # Separate real and imaginary planes, in whole vectors, let the loop below be vectorised.
+    planes = torch.zeros(2, len(matrix), -(-columns // 32) * 32)
+    planes[0, :, :columns], planes[1, :, :columns] = matrix.real, matrix.imag
+    product = torch.zeros(2, rows, planes.shape[2])
+    _accumulate(product.numpy(), planes.detach().numpy(), *entries)
+    return torch.complex(product[0, :, :columns], product[1, :, :columns])
+
+
+@njit(cache=True, nogil=True, fastmath=True)
+def _accumulate(
+    out: np.ndarray,
+    planes: np.ndarray,
+    rows: np.ndarray,
+    sources: np.ndarray,
+    real: np.ndarray,
+    imaginary: np.ndarray,
+) -> None:
+    for entry in range(len(rows)):
+        row, source, by_real, by_imaginary = rows[entry], sources[entry], real[entry], imaginary[entry]
+        for column in range(out.shape[2]):
+            first, second = planes[0, source, column], planes[1, source, column]
+            out[0, row, column] += by_real * first - by_imaginary * second
+            out[1, row, column] += by_real * second + by_imaginary * first

@@ -1,0 +1,72 @@
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from scipy import stats
+
+from mielab.data.images import ImageSet
+from mielab.design.evaluation import Evaluation, evaluate, photon_curve, photons_needed, wilson_interval
+from mielab.design.spectrum import accuracy_spectrum
+from mielab.design.verification import verify
+from mielab.errors import MielabWarning
+from mielab.optics.detectors import Detectors
+from mielab.optics.layouts import cones, spiral
+from mielab.optics.system import Optics
+from mielab.particle.particle import Particle
+from mielab.solvers.solve import solve, solve_particle
+
+PARTICLE = Particle(1 + 4 * np.random.default_rng(0).random((4, 6)), 5.0)
+
+
+def labelled_by(n_max):
+    """Optics and images whose labels are what the particle predicts at this order."""
+    optics = Optics(0.9, (4, 4), Detectors(*cones(4, 0.6, 2.6), "anywhere"))
+    images = ImageSet(
+        np.random.default_rng(1).random((400, 4, 4), np.float32), np.zeros(400, int), tuple("abcd")
+    )
+    tmatrix = solve_particle(PARTICLE, n_max)
+    optics = replace(optics, gains=1 / evaluate(tmatrix, optics, images).powers.mean(axis=0))
+    return optics, replace(images, labels=evaluate(tmatrix, optics, images).predictions)
+
+
+def test_verification_exposes_an_accuracy_that_only_a_low_order_has():
+    optics, images = labelled_by(6)
+    verified = verify(PARTICLE, optics, images, first_order=6)
+    first, *_, before, last = verified.checks
+    assert first.accuracy == 1 and verified.converged and verified.accuracy < 0.9
+    assert last.n_max >= 1.25 * before.n_max and last.changed_share < 0.02
+    assert verified.accuracy == pytest.approx(
+        evaluate(solve_particle(PARTICLE, 40), optics, images).accuracy, abs=0.02
+    )
+
+
+def test_no_convergence_is_said_loudly():
+    with pytest.warns(MielabWarning, match="NOT converged"):
+        assert not verify(PARTICLE, *labelled_by(6), first_order=6, last_order=8).converged
+
+
+def test_a_longer_wavelength_is_a_smaller_particle_and_the_width_is_at_half_height():
+    optics, images = labelled_by(12)
+    curve, width = accuracy_spectrum(PARTICLE, optics, images, 12, 1000.0)
+    smaller = solve(PARTICLE.permittivity, 5e3 / curve[-1].wavelength_nm, 12)
+    assert curve[-1].accuracy == evaluate(smaller, optics, images).accuracy
+    wavelengths = np.linspace(curve[0].wavelength_nm, curve[-1].wavelength_nm, 5000)
+    above = wavelengths[
+        np.interp(wavelengths, *zip(*(vars(point).values() for point in curve), strict=True)) > 0.625
+    ]
+    assert width == pytest.approx(np.ptp(above) / 1000, rel=0.01)
+
+
+def test_the_interval_is_wilsons():
+    assert wilson_interval(83, 100) == pytest.approx(stats.binomtest(83, 100).proportion_ci(method="wilson"))
+
+
+def test_shot_noise_follows_the_skellam_distribution():
+    optics = Optics(0.9, (4, 4), Detectors(*spiral(2)))
+    zeros = np.zeros(20_000, int)
+    curve = photon_curve(Evaluation(np.tile([0.012, 0.008], (len(zeros), 1)), zeros, zeros, 2), optics)
+    for point in curve[:12]:
+        difference = stats.skellam(0.012 * point.photons, 0.008 * point.photons)
+        assert point.accuracy == pytest.approx(difference.sf(0) + difference.pmf(0) / 2, abs=0.012)
+    # A margin of 2.33 standard deviations needs 6,800 photons, and the curve's next point is 10,000.
+    assert photons_needed(curve, 1.0) == pytest.approx(1e4)
