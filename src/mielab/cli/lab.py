@@ -28,7 +28,8 @@ Bench = Annotated[
     typer.Option(
         "--bench",
         metavar="FILE|PRESET",
-        help="A bench file, or simulated, simulated-raw, simulated-ideal or simulated-camera, with an optional :SEED.",
+        help="A bench file, or simulated, simulated-raw, simulated-ideal or simulated-camera, "
+        "with an optional :SEED.",
     ),
 ]
 CalibrationFile = Annotated[
@@ -64,7 +65,7 @@ def check(
     if out:
         write_text(out, json.dumps({"format_version": 1} | plain(result), indent=1) + "\n", overwrite)
     lines = [
-        f"{'ok' if one.passed else 'FAILED':7}{one.instrument} {one.test}: {one.detail}"
+        f"{'ok' if one.passed else 'FAILED':7}{one.instrument:10}{one.test:9}{one.detail}"
         for one in result.findings
     ]
     emit(result, "\n".join([_bench_name(result.bench, result.simulated), *lines]), as_json)
@@ -123,7 +124,8 @@ def calibrate(
     aberration_rad = sum(term**2 for term in found.aberration_rad[1:]) ** 0.5
     lines = [
         f"Calibrated {found.bench_name} in {found.frames:,} frames.",
-        f"SLM: {range_rad:+.2f} rad over all levels; wait {found.settle_s:g} s; aberration {aberration_rad:.2f} rad rms",
+        f"SLM: {range_rad:+.2f} rad over all levels; wait {found.settle_s:g} s; "
+        f"aberration {aberration_rad:.2f} rad rms",
         "Pupil: centre at column {:.1f}, row {:.1f}; radius {:.1f} pixels".format(
             *found.pupil_centre_px, found.pupil_radius_px
         ),
@@ -200,7 +202,8 @@ def tune(
     first, last = result.rounds[0], result.rounds[-1]
     text = (
         f"Tuned in {result.frames:,} frames of {result.data_name}.\n"
-        f"Accuracy on new training images: {first.accuracy:.3f} in the first round, {last.accuracy:.3f} in the last.\n"
+        f"Accuracy on new training images: {first.accuracy:.3f} in the first round, "
+        f"{last.accuracy:.3f} in the last.\n"
         f"Wrote {result.path}. Measure it with the same calibration for a figure to quote."
     )
     emit({key: value for key, value in vars(result).items() if key != "design"}, text, as_json)
@@ -216,11 +219,14 @@ def _measurement_text(result: "Measurement") -> str:
     width = 1 + max(len(str(result.confusion.max())), *map(len, names))
     rows = [["", *names], *([name, *row] for name, row in zip(names, result.confusion.tolist(), strict=True))]
     lines = [
-        f"{_bench_name(result.bench, result.simulated)}; calibration: {result.calibration or 'none'}; data: {result.data_name}",
+        f"{_bench_name(result.bench, result.simulated)}; "
+        f"calibration: {result.calibration or 'none'}; data: {result.data_name}",
         *(["Control: the particle is out of the focus, so chance is expected."] if result.control else []),
-        f"Accuracy {result.accuracy:.4f} (95 % interval {low:.3f} to {high:.3f}) on {result.samples:,} samples; "
+        f"Accuracy {result.accuracy:.4f} (95 % interval {low:.3f} to {high:.3f}) "
+        f"on {result.samples:,} samples; "
         f"ideal optics give {result.expected_accuracy:.4f} on them.",
-        f"Measured against predicted power: ratio {result.power_ratio:.3g}, correlation {result.power_correlation:.3f}.",
+        f"Measured against predicted power: ratio {result.power_ratio:.3g}, "
+        f"correlation {result.power_correlation:.3f}.",
         f"{result.overloaded_samples} samples had an overload and {result.undecided_samples} were undecided; "
         f"{result.retries} frames were repeated.",
         "Confusion (rows: true class; columns: measured class)",
@@ -232,7 +238,7 @@ def _measurement_text(result: "Measurement") -> str:
 
 @contextmanager
 def _termination_as_interrupt() -> Iterator[None]:
-    """A shutdown or a closed terminal ends a run as Ctrl-C does: with its status written and the bench safe."""
+    """A shutdown or a closed terminal ends a run as Ctrl-C does, and so leaves the bench safe."""
     names = ("SIGTERM", "SIGHUP", "SIGBREAK") if threading.current_thread() is threading.main_thread() else ()
     # A signal that is ignored, as under nohup, stays ignored.
     numbers = [getattr(signal, name) for name in names if hasattr(signal, name)]

@@ -85,7 +85,7 @@ class Regions:
             reaches = zip((x, y), (centre_x, centre_y), strict=True)
             if any(centre - radius < axis.min() or centre + radius > axis.max() for axis, centre in reaches):
                 raise InputError(
-                    f"Detector {index} lies partly off the camera's {shape[1]} x {shape[0]} pixels. Check its "
+                    f"Detector {index} lies partly off the {shape[1]} x {shape[0]} pixels. Check its "
                     "pupil_centre_px and pupil_radius_px."
                 )
             cover = disc_cover(x - centre_x, (y - centre_y)[:, None], radius, 1 / pupil.radius_px)

@@ -1,6 +1,6 @@
 """What mielab asks of an instrument. A driver of your own needs these methods and no base class.
 
-A constructor only keeps its settings. `open` connects, and is called again after `close` when a fault is cleared.
+A constructor only keeps its settings. `open` connects, and is called again after a fault and `close`.
 """
 
 from dataclasses import dataclass

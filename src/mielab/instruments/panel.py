@@ -18,7 +18,7 @@ _MOST_RANGE_RAD = 16 * np.pi
 
 @dataclass(frozen=True)
 class PupilImage:
-    """Where a pupil lies on a grid of pixels. In the pupil x points right, y points up and the rim is at 1."""
+    """Where a pupil lies on a grid of pixels. In it x points right, y points up and the rim is at 1."""
 
     centre_px: tuple[float, float]
     radius_px: float
@@ -94,7 +94,7 @@ class Panel:
 
 
 def pupil_angles(x: np.ndarray, y: np.ndarray, numerical_aperture: float) -> tuple[np.ndarray, np.ndarray]:
-    """Theta and phi into which an objective sends a pupil point: its radius goes as sin(theta), up to the rim."""
+    """Theta and phi of a pupil point behind an objective: its radius goes as sin(theta), up to the rim."""
     return np.arcsin(numerical_aperture * np.minimum(np.hypot(x, y), 1 - 1e-12)), np.arctan2(y, x)
 
 

@@ -38,7 +38,7 @@ class PiStage(TextInstrument):
             )
             if low_um < first_um or high_um > last_um:
                 raise InputError(
-                    f"Axis {axis} travels from {first_um:g} to {last_um:g} um, which does not hold the limits "
+                    f"Axis {axis} travels from {first_um:g} to {last_um:g} um, short of the limits "
                     f"{low_um:g} to {high_um:g} um. Correct limits_um or um_per_unit."
                 )
         for axis in self.settings.axes:
@@ -66,8 +66,8 @@ class PiStage(TextInstrument):
         code = self.number("ERR?")
         if code not in allowed:
             raise MielabError(
-                f"The stage refused {command!r} with error {code:g}: {_ERRORS.get(int(code), 'see its manual')}. "
-                "Check it with PI's own software."
+                f"The stage refused {command!r} with error {code:g}: "
+                f"{_ERRORS.get(int(code), 'see its manual')}. Check it with PI's own software."
             )
 
     def _lines(self, message: str) -> list[str]:

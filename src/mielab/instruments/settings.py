@@ -88,7 +88,7 @@ class DetectorSettings(InstrumentSettings):
     @property
     def scan_time_s(self) -> float:
         """An upper estimate: 50 Hz mains, a zero reading for each channel, and the slowest relays."""
-        return len(self.channels) * (2 * self.nplc / 50 + 0.02)
+        return len(self.channels) * (2 * self.nplc / 50 + 0.0125)
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:
@@ -136,7 +136,7 @@ class StageSettings(InstrumentSettings):
             if not low <= value <= high:
                 raise InputError(
                     f"The stage position {name} = {value:g} um is outside the limits {low:g} to {high:g} um, "
-                    "so the stage does not go there. Choose another position, or widen limits_um if that is safe."
+                    "so the stage stays. Choose another, or widen limits_um if that is safe."
                 )
 
     @model_validator(mode="after")

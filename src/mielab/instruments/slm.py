@@ -79,8 +79,8 @@ class VendorSlm(SlmsuiteDisplay):
         self.device = device = slmsuite_class(VENDORS[settings.driver])(**keywords)
         if (tuple(device.shape), device.bitdepth) != (settings.shape, settings.bits):
             raise InputError(
-                f"The SLM has {device.shape[1]} x {device.shape[0]} pixels of {device.bitdepth} bits. Correct "
-                "width_px, height_px and bits in the bench file."
+                f"The SLM has {device.shape[1]} x {device.shape[0]} pixels of {device.bitdepth} bits. "
+                "Correct width_px, height_px and bits in the bench file."
             )
         return device, f"{settings.driver} {device.name}"
 

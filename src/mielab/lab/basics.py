@@ -44,8 +44,8 @@ def measure_dark(bench: Bench, count: int = 16) -> tuple[Photometry, np.ndarray]
     overloaded = np.flatnonzero(np.any([exposure.reading.overloaded for exposure in exposures], axis=0))
     if overloaded.size:
         raise MielabError(
-            f"Detectors {overloaded.tolist()} are overloaded with the beam blocked. Shield them from room light, "
-            "and check their cables and amplifiers."
+            f"Detectors {overloaded.tolist()} are overloaded with the beam blocked. Shield them from "
+            "room light, and check their cables and amplifiers."
         )
     dark_w = float(np.mean([exposure.reference_w or 0.0 for exposure in exposures]))
     lit_w = bench.expose(blank, 0.0, focus_um).reference_w
@@ -117,7 +117,8 @@ def find_camera_pupil(bench: Bench) -> PupilImage:
     radius_px = float(np.sqrt(cover.sum() / np.pi))
     if not 0.7 < radius_px / bench.camera_pupil.radius_px < 1.4:
         raise MielabError(
-            f"The camera sees a disc of radius {radius_px:.0f} pixels, not about {bench.camera_pupil.radius_px:g}. "
+            f"The camera sees a disc of radius {radius_px:.0f} pixels, "
+            f"not about {bench.camera_pupil.radius_px:g}. "
             "Check that it is focused on the pupil, and its exposure_s and pupil_radius_px."
         )
     row, column = ndimage.center_of_mass(cover)

@@ -3,7 +3,7 @@
 import math
 import time
 from collections.abc import Callable, Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 from typing import Any, TypeVar
 
 import numpy as np
@@ -29,7 +29,7 @@ _OVERLOAD_READINGS = 3
 
 
 class Bench:
-    """`settings` are those of the instruments that are really opened, which for a simulation are its servers."""
+    """`settings` describe what is really opened, which for a simulation is its servers."""
 
     def __init__(self, settings: BenchSettings, design: Design) -> None:
         self.settings, self.design, self.panel = settings, design, Panel.from_settings(settings.slm)
@@ -74,10 +74,13 @@ class Bench:
     def connect(self) -> None:
         for role in self.drivers:
             try:
+                # A run that was killed may have left a reply behind, which spoils the first attempt.
+                with suppress(InstrumentFault, OSError):
+                    self.use(role)
                 self.use(role)
             except WrongInstrument as fault:
                 raise InputError(f"[{role}]: {fault}") from None
-            except InstrumentFault as fault:
+            except (InstrumentFault, OSError) as fault:
                 raise MielabError(f"[{role}]: {fault} mielab lab check tests every instrument.") from None
 
     def expose(
@@ -130,7 +133,7 @@ class Bench:
         return self._patiently(attempt)
 
     def leave_safe(self) -> None:
-        """Stop the stage, close an automatic shutter and blank the SLM. A failure of one spares the others."""
+        """Stop the stage, close an automatic shutter and blank the SLM. Each is tried, whatever fails."""
         steps: dict[str, Callable[[], None]] = {
             "stage": lambda: self.use("stage").stop(),
             "shutter": lambda: self.use("shutter").set_blocked(True),
@@ -189,7 +192,7 @@ class Bench:
 
 @contextmanager
 def hold_bench(settings: BenchSettings, design: Design) -> Iterator[Bench]:
-    """Lock the bench, or start its simulation, without connecting. However the block ends, it is left safe."""
+    """Lock the bench, or start its simulation, without connecting. It is left safe in any case."""
     require_far_field(design.optics)
     require_fit(settings, design.wavelength_nm, len(design.optics.detectors))
     with ExitStack() as stack:
@@ -197,9 +200,11 @@ def hold_bench(settings: BenchSettings, design: Design) -> Iterator[Bench]:
             simulation = stack.enter_context(simulate(design, settings, settings.simulation))
             settings = settings.model_copy(update=simulation.instruments.sections())
         else:
-            for role, section in settings.sections().items():
-                if section.driver != "manual":
-                    stack.enter_context(hold_instrument(role, section))
+            # One controller may serve in two roles, and is locked once.
+            by_address = {section.address or role: role for role, section in settings.sections().items()}
+            for role in by_address.values():
+                if settings.sections()[role].driver != "manual":
+                    stack.enter_context(hold_instrument(role, settings.sections()[role]))
         bench = Bench(settings, design)
         for driver in bench.drivers.values():
             stack.callback(driver.close)

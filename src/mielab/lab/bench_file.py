@@ -96,8 +96,8 @@ def require_fit(settings: BenchSettings, wavelength_nm: float, channels: int) ->
         )
     if settings.detectors is not None and len(settings.detectors.channels) != channels:
         raise InputError(
-            f"The design has {channels} detectors, but {settings.name} lists {len(settings.detectors.channels)} "
-            "channels. List one for each detector, in the design's order."
+            f"The design has {channels} detectors, but {settings.name} lists "
+            f"{len(settings.detectors.channels)} channels. List one for each detector, in the design's order."
         )
 
 

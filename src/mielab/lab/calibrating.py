@@ -6,6 +6,7 @@ Random patterns then show those two. A last set, drawn with the corrections so f
 
 import itertools
 import warnings
+from collections.abc import Iterable
 from dataclasses import replace
 
 import numpy as np
@@ -33,7 +34,7 @@ _SEARCH_WAVELENGTHS = 1.5
 # The scan's lattice in radians of k: a third of a wavelength across the beam, and twice that along it.
 _LATTICE_KR = 2 * np.pi * np.array([1, 1, 2]) / 3
 _MOST_LATTICE_STEPS = 10
-_CANDIDATES = 6
+_CANDIDATES, _PLACES_PROBED = 6, 3
 _RANGE_GUESSES = (0.0, 0.3, 0.7)
 _GOOD_FIT, _DOUBTFUL_FIT, _FAILED_FIT = 0.1, 0.25, 0.6
 _WHY_NO_FIT = (
@@ -62,7 +63,8 @@ def calibrate_bench(bench: Bench, bench_settings: dict[str, object], frames: int
     result = fit(work.twin, unknowns, probed, EVERYTHING, 25)
     if result.unexplained_share > _FAILED_FIT:
         raise MielabError(
-            f"The design's model explains only {max(1 - result.unexplained_share, 0):.0%} of what the bench shows. {_WHY_NO_FIT}"
+            f"The design's model explains only {max(1 - result.unexplained_share, 0):.0%} "
+            f"of what the bench shows. {_WHY_NO_FIT}"
         )
     if result.unexplained_share > _DOUBTFUL_FIT:
         message = (
@@ -144,15 +146,11 @@ class _Work:
             replace(self.nominal, shift_kr=offsets[index] * lattice_kr)
             for index in np.argsort(matches)[::-1][:_CANDIDATES]
         )
-        fits = []
-        for start in starts:
-            fits.append(fit(self.twin, start, probed, ("shift_kr", "aberration_rad"), 12))
-            if fits[-1].unexplained_share < _GOOD_FIT:
-                break
-        return [found.unknowns for found in sorted(fits, key=lambda found: found.unexplained_share)]
+        fits = (fit(self.twin, start, probed, ("shift_kr", "aberration_rad"), 12) for start in starts)
+        return [found.unknowns for found in _best_first(fits, _GOOD_FIT)]
 
     def probe_patterns(self, unknowns: Unknowns, frames: int, title: str) -> Probed:
-        """Random patterns about the best focus known. The sign must be known before the SLM can correct anything."""
+        """Random patterns about the best focus. The SLM corrects nothing until its response is known."""
         move_kr = -unknowns.shift_kr if self.stage else np.zeros(3)
         phases_rad = random_phases(self.generator, frames)
         if unknowns.response.any():
@@ -164,21 +162,19 @@ class _Work:
     def fit_patterns(self, places: list[Unknowns], frames: int) -> Unknowns:
         """Find the SLM's sign and range by trying each on a few frames, then fit everything from the best."""
         probed = self.probe_patterns(places[0], frames, "Probing the SLM")
-        fits: list[Fit] = []
-        for place in places:
+        names, steps = ("response", "shift_kr"), 5
+        if self.stage is None:
+            names, steps = (*names, "aberration_rad"), 15
+
+        def fit_from(place: Unknowns) -> Fit:
             guesses = (
-                replace(place, sign=sign, response=extra * np.eye(len(place.response))[0])
-                for sign, extra in itertools.product((1, -1), _RANGE_GUESSES)
+                replace(place, sign=sign * place.sign, response=extra * np.eye(len(place.response))[0])
+                for extra, sign in itertools.product(_RANGE_GUESSES, (1, -1))
             )
-            names = ("response", "shift_kr") if self.stage else ("response", "shift_kr", "aberration_rad")
-            tried = [
-                fit(self.twin, guess, probed.first(60), names, 5 if self.stage else 15) for guess in guesses
-            ]
-            best = min(tried, key=lambda found: found.unexplained_share)
-            fits.append(fit(self.twin, best.unknowns, probed, EVERYTHING, 20))
-            if fits[-1].unexplained_share < _DOUBTFUL_FIT:
-                break
-        return min(fits, key=lambda found: found.unexplained_share).unknowns
+            tried = (fit(self.twin, guess, probed.first(60), names, steps) for guess in guesses)
+            return fit(self.twin, _best_first(tried, _DOUBTFUL_FIT)[0].unknowns, probed, EVERYTHING, 12)
+
+        return _best_first(map(fit_from, places[:_PLACES_PROBED]), _DOUBTFUL_FIT)[0].unknowns
 
     def correction_rad(self, unknowns: Unknowns) -> np.ndarray:
         """The Zernike terms that the SLM must cancel. Without a stage they include the particle's shift."""
@@ -238,6 +234,16 @@ def _with_gains(bench: Bench, calibration: Calibration, frames: int) -> Calibrat
         agreement=correlation(powers, expected, valid),
         frames=bench.frames,
     )
+
+
+def _best_first(fits: Iterable[Fit], good_enough: float) -> list[Fit]:
+    """Make these fits until one is good enough, and sort them."""
+    made = []
+    for found in fits:
+        made.append(found)
+        if found.unexplained_share < good_enough:
+            break
+    return sorted(made, key=lambda found: found.unexplained_share)
 
 
 def _lattice(steps: np.ndarray) -> np.ndarray:

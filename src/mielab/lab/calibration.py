@@ -19,7 +19,7 @@ _Positive = Annotated[float, Field(gt=0)]
 
 
 class Calibration(Settings):
-    """A channel's share of the beam is (reading - dark) / full_beam_reading, at the laser power `reference_w`.
+    """A channel's share of the beam is (reading - dark) / full beam, at the laser power `reference_w`.
 
     `aberration_rad` holds Zernike terms in OSA order. `unexplained_share` is the part of the readings'
     variance that the fitted model misses, and `agreement` their correlation with the ideal design's.

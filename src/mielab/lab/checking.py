@@ -44,18 +44,18 @@ def stand_in_design(wavelength_nm: float, channels: int) -> Design:
 def check_bench(bench: Bench, repeats: int = 5) -> Iterator[Finding]:
     """Run every test whose instruments answer. One failure does not hide another."""
     for role in bench.drivers:
-        yield _run(role, "answers", partial(_identify, bench, role))
+        yield _run(role, "identity", partial(_identify, bench, role))
     if "stage" in bench.identities:
-        yield _run("stage", "moves", partial(_stage_moves, bench))
+        yield _run("stage", "motion", partial(_stage_moves, bench))
     if set(bench.identities) != set(bench.drivers):
         return
     detectors, light = "camera" if "camera" in bench.drivers else "detectors", _Light(bench, max(repeats, 3))
-    yield (finding := _run(detectors, "see light", light.detectors_react))
+    yield (finding := _run(detectors, "light", light.detectors_react))
     if light.lit:
         if "reference" in bench.drivers:
-            yield _run("reference", "sees light", light.reference_reacts)
+            yield _run("reference", "light", light.reference_reacts)
         if finding.passed:
-            yield _run("slm", "changes the light", light.slm_reacts)
+            yield _run("slm", "patterns", light.slm_reacts)
 
 
 def _run(role: str, test: str, attempt: Callable[[], str]) -> Finding:
@@ -87,7 +87,7 @@ def _stage_moves(bench: Bench) -> str:
         worst_um = max(worst_um, np.abs(np.subtract(stage.position_um(), target_um)).max())
     if worst_um > step_um / 4:
         raise _Failure(
-            f"It misses its target by {worst_um:.3g} um. Check the servo's tuning, and that nothing touches it."
+            f"It misses its target by {worst_um:.3g} um. Check its servo, and that nothing touches it."
         )
     return f"a step of {step_um:.3g} um and back, to {1000 * worst_um:.0f} nm"
 
@@ -109,8 +109,8 @@ class _Light:
         overloaded = np.any([exposure.reading.overloaded for exposure in self.dark + self.lit], axis=0)
         if overloaded.any():
             raise _Failure(
-                f"Detectors {np.flatnonzero(overloaded).tolist()} are overloaded. Dim the laser, or lower their "
-                "gain or the exposure; check range_v and rail_v."
+                f"Detectors {np.flatnonzero(overloaded).tolist()} are overloaded. Dim the laser, or lower "
+                "their gain or the exposure; check range_v and rail_v."
             )
         dark = _values(self.dark)
         signal = (_values(self.lit) - dark.mean(axis=0)) * np.sign(nominal_full_beam(self.bench.settings))
@@ -119,7 +119,7 @@ class _Light:
         if blind.any():
             raise _Failure(
                 f"Detectors {np.flatnonzero(blind).tolist()} read no more than in the dark. Check the laser, "
-                "the shutter, the amplifiers' power, the channel numbers and a DAQ6510's rear-terminal switch. "
+                "the shutter, the amplifiers' power, the channel numbers and a DAQ6510's terminal switch. "
                 "For amplifiers that go negative, make full_beam_reading negative."
             )
         return f"from {signal.max(axis=0).min():.3g} to {signal.max():.3g} above dark, with noise {noise:.2g}"

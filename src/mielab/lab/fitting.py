@@ -19,7 +19,7 @@ _SPREADS = {
 }
 EVERYTHING = tuple(_SPREADS)
 _MODEL_ERROR = 0.1
-_LEAST_FALL = 2e-3
+_LEAST_FALL = 1e-2
 
 
 @dataclass(frozen=True)

@@ -29,7 +29,7 @@ class Exposure:
 
 
 class Journal:
-    """A procedure asks for the same frames when given the same readings, so replaying brings it to where it was."""
+    """Given the same readings a procedure asks for the same frames, so a replay takes it to where it was."""
 
     def __init__(self, log: RecordLog, earlier: list[tuple[Record, int]]) -> None:
         self._log, self._end, self._waiting = log, earlier[0][1], deque(earlier[1:])
@@ -98,8 +98,8 @@ def require_same(earlier: Record, now: Record, path: Path) -> None:
     for key, value in now.items():
         if earlier.get(key) != value:
             raise InputError(
-                f"{path} cannot be resumed with another {key}{differences(earlier.get(key), value)}. Use the one "
-                "that it was begun with, or choose another --out."
+                f"{path} cannot be resumed with another {key}{differences(earlier.get(key), value)}. "
+                "Use the one that it was begun with, or choose another --out."
             )
 
 

@@ -65,7 +65,8 @@ def measure_run(
         elif out is not None:
             if out.is_file() and not overwrite:
                 raise InputError(
-                    f"{out} already exists. Go on with --resume, replace it with --overwrite, or choose another --out."
+                    f"{out} already exists. Go on with --resume, replace it with --overwrite, "
+                    "or choose another --out."
                 )
             refuse_existing(out, overwrite)
         if header.planned_samples > len(images):

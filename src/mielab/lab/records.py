@@ -32,8 +32,8 @@ def read_records(path: str | Path) -> Iterator[tuple[Record, int]]:
             # After a power cut a file may end in zeros.
             elif any(rest.strip(b"\0 \r\n") for rest in iter(lambda: file.read(1 << 16), b"")):
                 raise InputError(
-                    f"{path} is damaged in line {number}, or is not a file of mielab lab. To keep what stands "
-                    "before that line, delete the rest in a copy of the file."
+                    f"{path} is damaged in line {number}, or is not a file of mielab lab. To keep what "
+                    "stands before that line, delete the rest in a copy of the file."
                 )
 
 

@@ -45,7 +45,7 @@ class RunHeader:
 
 @dataclass(frozen=True)
 class SampleRecord:
-    """`readings` are in the instrument's unit, `powers` are shares of the beam, and `overloaded` lists channels."""
+    """`readings` are volts or counts, `powers` are shares of the beam, and `overloaded` lists channels."""
 
     sample: int
     image: int
@@ -154,7 +154,7 @@ class RunReader:
                 sample = None
             if sample is None or not self._fits(sample):
                 raise InputError(
-                    f"{self.path}: sample {self.tally.samples} is missing or damaged. Restore the file from a copy."
+                    f"{self.path}: sample {self.tally.samples} is missing or damaged. Restore a copy."
                 )
             self.tally.add(sample)
             yield sample

@@ -41,7 +41,7 @@ class Sample:
 
 @dataclass(frozen=True, eq=False)
 class Photometry:
-    """From readings to shares of the beam. Small negative values stay, since clipping would bias their mean."""
+    """From readings to shares of the beam. Small negative values stay, since clipping is a bias."""
 
     dark: np.ndarray | float
     full_beam: np.ndarray | float
@@ -117,7 +117,7 @@ class Station:
 
 @dataclass(frozen=True, eq=False)
 class Setup:
-    """A design, a bench and perhaps a calibration that have been checked against each other. Nothing is open."""
+    """A design, a bench and perhaps a calibration, checked against each other. Nothing is open."""
 
     design: Design
     design_name: str
@@ -155,8 +155,8 @@ class Setup:
         tuning = self.design.configuration.get("tuning")
         if isinstance(tuning, dict) and tuning.get("calibration_fingerprint") != fingerprint:
             warnings.warn(
-                f"This design was tuned with {tuning.get('calibration') or 'no calibration'}, and its mask holds "
-                "only with that. Name it with --calibration, or tune again.",
+                f"This design was tuned with {tuning.get('calibration') or 'no calibration'}, "
+                "and its mask holds only with that. Name it with --calibration, or tune again.",
                 MielabWarning,
                 stacklevel=3,
             )

@@ -17,7 +17,6 @@ from mielab.simulator.response import designed_response
 _PARTS = (np.arange(4) - 1.5) / 4
 _SMOOTH_ORDER = 6
 _DROPPED_INPUT_SHARE = 1e-3
-RATES = [0.004, 0.004, 0.002, 0.01]
 
 
 class Surrogate(torch.nn.Module):
@@ -59,13 +58,13 @@ class Surrogate(torch.nn.Module):
         self.scattering = zeros(*rows.shape[:2], len(self.inputs))
         self.log_gains = torch.nn.Parameter(torch.zeros(len(rows)))
 
-    def optimiser(self) -> torch.optim.Optimizer:
-        groups = zip(
-            (self.illumination, self.log_gains, self.pixel_errors, self.scattering), RATES, strict=True
-        )
-        return torch.optim.Adam(
-            [{"params": [parameter], "lr": rate} for parameter, rate in groups], betas=(0.8, 0.99)
-        )
+    def learning_rates(self) -> dict[torch.nn.Parameter, float]:
+        return {
+            self.illumination: 0.004,
+            self.log_gains: 0.004,
+            self.pixel_errors: 0.002,
+            self.scattering: 0.01,
+        }
 
     def forward(self, phase_rad: torch.Tensor) -> torch.Tensor:
         """Shares of the beam [image, detector] for phases [image, pixel]."""

@@ -31,7 +31,7 @@ _MASK_RATE_RAD, _GAIN_RATE = 0.04, 0.01
 
 @dataclass(frozen=True)
 class Round:
-    """The bench's accuracy on this round's new training images, and how well the model foretold their powers."""
+    """The bench's accuracy on a round's new training images, and how well the model foretold them."""
 
     frames: int
     accuracy: float
@@ -48,14 +48,14 @@ def require_possible(images: ImageSet, frames: int) -> None:
 def tune_optics(
     station: Station, images: ImageSet, frames: int = DEFAULT_FRAMES, seed: int = 0
 ) -> tuple[Optics, tuple[Round, ...]]:
-    """Show at most about `frames` of these training images, and return the optics with a new mask and gains."""
+    """Show `frames` of these training images, and return the optics with a new mask and gains."""
     tuner, rounds = _Tuner(station, images, seed), []
     count, first_frame = max(2, round(frames / _FRAMES_PER_ROUND)), station.bench.frames
     steps = min(frames // count, _FRAMES_PER_ROUND) // _FRAMES_PER_STEP
     with progress_bar("Tuning", frames) as advance:
         for index in range(count):
             rounds.append(tuner.measure(first_frame + frames * (index + 1) // count, advance))
-            tuner.fit_model(steps * (2 if index == 0 else 1))
+            tuner.fit_model(2 * steps if index == 0 else (steps + 1) // 2)
             for step in range(steps):
                 tuner.train((index * steps + step) / (count * steps))
     return tuner.optics(), tuple(rounds)
@@ -68,7 +68,9 @@ class _Tuner:
         self.generator = torch.Generator().manual_seed(seed)
         self.order = torch.randperm(len(images), generator=self.generator)
         self.model = Surrogate(station.design)
-        self.model_optimiser = self.model.optimiser()
+        self.model_optimiser = torch.optim.Adam(
+            [{"params": [part]} for part in self.model.learning_rates()], betas=(0.8, 0.99)
+        )
         self.mask_rad = torch.nn.Parameter(
             torch.tensor(optics.phase_rad(np.zeros(optics.image_shape))).float().flatten()
         )
@@ -133,7 +135,7 @@ class _Tuner:
 
     def fit_model(self, steps: int) -> None:
         """Half of each batch is from the last round, whose mask is nearest to the next one."""
-        means, rates = self.powers.mean(dim=0), [group["lr"] for group in self.model_optimiser.param_groups]
+        means, rates = self.powers.mean(dim=0), self.model.learning_rates().values()
         self.model.requires_grad_(True)
         for step in range(steps):
             for group, rate in zip(self.model_optimiser.param_groups, rates, strict=True):
@@ -143,8 +145,6 @@ class _Tuner:
             self.model_optimiser.zero_grad()
             misses.square().mean().backward()
             self.model_optimiser.step()
-        for group, rate in zip(self.model_optimiser.param_groups, rates, strict=True):
-            group["lr"] = rate
         self.model.requires_grad_(False)
         self.misses = (self.powers[self.newest :] - self.model(self.phases_rad[self.newest :])) * self.valid[
             self.newest :

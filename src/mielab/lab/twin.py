@@ -56,7 +56,7 @@ class Unknowns:
 
 @dataclass(frozen=True, eq=False)
 class Probed:
-    """Frames and what they gave. `levels` is [frame, y, x], and `moves_kr` the stage's distance from focus_um."""
+    """Frames and what they gave. `levels` is [frame, y, x], and `moves_kr` counts from focus_um."""
 
     cells: ProbeCells
     levels: np.ndarray

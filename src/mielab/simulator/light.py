@@ -1,4 +1,4 @@
-"""The light on the simulated bench. It is told the SLM's levels, the stage's place and the shutter, no more."""
+"""The light on the simulated bench. It is told only the SLM's levels, the stage and the shutter."""
 
 import numpy as np
 import torch
@@ -70,7 +70,7 @@ class Light:
             self._wavenumber_per_um * np.array(shift_um) + 2 * np.pi * self.errors.misalignment_wavelengths
         )
         directions, grid = self.grid.directions, self.grid
-        # Light whose phase turns by more than pi across a cell misses the particle, whatever its alias would do.
+        # Light whose phase turns by more than pi across a cell misses the particle, unlike its alias.
         ramps = (shift_kr[:2] - shift_kr[2] * directions[:, :2] / directions[:, 2:]) * grid.numerical_aperture
         turns = ramps * grid.pitch / (2 * np.pi)
         average = (np.sinc(turns) * (np.abs(turns) < 0.5)).prod(axis=1)

@@ -17,7 +17,7 @@ _INSTALLED = {100 * slot + channel for slot in (1, 2, 3) for channel in range(1,
 
 
 class Photodiodes:
-    """The amplifiers' voltages. Their gain is set as a user would: so that the signal seldom meets the rail."""
+    """The amplifiers' voltages. Their gain is set as a user would, so that they seldom saturate."""
 
     def __init__(self, light: Light, settings: DetectorSettings) -> None:
         self.light, self.channels, self.rail_v = light, settings.channels, settings.rail_v

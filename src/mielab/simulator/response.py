@@ -48,7 +48,7 @@ class Response:
         return self._powers(scattered, beam, intensity), slopes
 
     def merged(self, owners: np.ndarray, count: int) -> "Response":
-        """The response to `count` larger cells. `owners[part, cell]` names the one that holds each equal part."""
+        """The response to `count` larger cells. `owners[part, cell]` holds each equal part of a cell."""
         shape = (*self.scattered.shape[:2], count)
         scattered, beam = self.scattered.new_zeros(shape), self.beam.new_zeros(shape)
         direct = self.direct.new_zeros(shape[0], count)

@@ -94,7 +94,7 @@ def serve(
     out: str | Path | None = None,
     overwrite: bool = False,
 ) -> Iterator[Served]:
-    """Run a simulated bench's servers on loopback for the block. `out` gets a bench file that reaches them."""
+    """Run a simulated bench's servers on loopback. `out` gets a bench file that reaches them."""
     setup = _setup_or_stand_in(design, bench)
     settings, path = setup.settings, _file(out, "served.toml")
     if settings.simulation is None:
@@ -151,7 +151,7 @@ def measure(
     resume: bool = False,
     overwrite: bool = False,
 ) -> Measurement:
-    """Classify the first `samples` test images on the bench; all by default. `control` moves the particle away.
+    """Classify the first `samples` test images, by default all. `control` moves the particle away.
 
     Without `out`, a real bench's run is saved under the date and time, and a simulated one's is not saved.
     """
@@ -202,12 +202,12 @@ def tune(
             "data": dataset.name,
             "rounds": [asdict(one) for one in rounds],
         }
-        # The figures were the old mask's. An unsplit set is named, so that later runs keep to its held-out part.
+        # The figures were the old mask's. A user's own set is named, so that runs keep to its test part.
         tuned = replace(
             setup.design,
             optics=optics,
             figures=None,
-            data_name=dataset.name,
+            data_name=dataset.name if dataset.name.endswith("]") else setup.design.data_name,
             configuration=setup.design.configuration | {"tuning": record},
         )
         if path is not None:
@@ -240,8 +240,8 @@ def _setup(design: DesignSource, bench: BenchSource) -> Setup:
             else "Expect a far lower accuracy"
         )
         warnings.warn(
-            f"This design reads the scattered field alone, but forward detectors see the direct beam too. {consequence}. "
-            "For the lab, design with field = 'total'.",
+            f"This design reads the scattered field alone, but forward detectors see the direct beam too. "
+            f"{consequence}. For the lab, design with field = 'total'.",
             MielabWarning,
             stacklevel=3,
         )
@@ -264,7 +264,7 @@ def _dataset(design: Design, data: DataSource, split: bool = False) -> Dataset:
         )
     if data.image_shape != design.optics.image_shape:
         raise InputError(
-            f"The images are {data.image_shape}, but the design takes {design.optics.image_shape}. Resize them."
+            f"The images are {data.image_shape}, not {design.optics.image_shape} as designed. Resize them."
         )
     return Dataset(
         data.name,

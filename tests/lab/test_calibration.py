@@ -1,0 +1,191 @@
+import ast
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+import mielab.lab
+from mielab.data.images import ImageSet
+from mielab.design.evaluation import evaluate
+from mielab.design.storage import load_design
+from mielab.errors import InputError, MielabError, MielabWarning
+from mielab.instruments.panel import Panel
+from mielab.instruments.zernike import zernike_sum
+from mielab.lab import calibrating
+from mielab.lab.basics import find_camera_pupil
+from mielab.lab.bench import Bench
+from mielab.lab.bench_file import load_bench
+from mielab.lab.calibration import is_calibration_file, load_calibration
+from mielab.lab.fitting import EVERYTHING
+from mielab.lab.probes import ProbeCells, random_phases
+from mielab.lab.run_file import load_run
+from mielab.lab.twin import Probed, Twin, Unknowns
+from mielab.simulator.hidden_errors import draw_errors
+from mielab.simulator.pupil_grid import PupilGrid
+from mielab.workflows.lab import calibrate, measure, open_station, serve, tune
+
+RAW = "simulated-raw:2"
+
+
+@pytest.fixture(scope="module")
+def calibration_file(design, tmp_path_factory):
+    path = tmp_path_factory.mktemp("calibration") / "calibration.json"
+    calibrate(design, RAW, samples=400, out=path)
+    return path
+
+
+def interrupt_at(patch, frame):
+    """Let Ctrl-C arrive as this frame is about to be shown. Returns the frames that really are shown."""
+    present, shown = Bench._present, []
+
+    def counted(bench, *arguments):
+        if bench.frames == frame:
+            raise KeyboardInterrupt
+        shown.append(bench.frames)
+        present(bench, *arguments)
+
+    patch.setattr(Bench, "_present", counted)
+    return shown
+
+
+def test_calibration_finds_the_hidden_errors(design, calibration_file):
+    found, settings = load_calibration(calibration_file), load_bench(RAW)
+    hidden, panel = draw_errors(settings.simulation, design), Panel.from_settings(settings.slm)
+    assert hidden.sign == -1 and is_calibration_file(calibration_file)
+    assert np.std((found.response_rad - hidden.response_rad(panel.response_rad))[:200]) < 0.05
+    pupil = panel.pupil.moved(hidden.pupil_offset, hidden.pupil_scale)
+    np.testing.assert_allclose(
+        (*found.pupil_centre_px, found.pupil_radius_px), (*pupil.centre_px, pupil.radius_px), atol=1.2
+    )
+    # Along the beam a shift and the SLM's defocus can stand in for each other.
+    miss_wavelengths = (
+        np.subtract(found.focus_um, settings.stage.focus_um) / 1.55 + hidden.misalignment_wavelengths
+    )
+    assert np.all(abs(miss_wavelengths[:2]) < 0.03)
+    grid = PupilGrid(32, 0.9)
+    curvature_rad, correction_rad = (
+        zernike_sum(terms, grid.x, grid.y) for terms in (hidden.curvature_rad, found.aberration_rad)
+    )
+    assert np.std(curvature_rad) > 0.5
+    assert np.std(2 * np.pi * grid.directions @ miss_wavelengths + curvature_rad - correction_rad) < 0.2
+    np.testing.assert_allclose(found.dark_readings, 9.8 * hidden.dark, atol=1e-4)
+    assert np.log(100) < found.settle_s / hidden.time_constant_s < 12
+
+
+def test_calibrating_and_tuning_bring_back_the_accuracy(design, dataset, calibration_file, tmp_path):
+    designed = evaluate(design.tmatrix, design.optics, dataset.test).accuracy
+    assert measure(design, RAW, data=dataset, samples=200).accuracy < designed - 0.25
+    # Any use of the other images would now fail.
+    unusable = ImageSet(np.full((1, 28, 28), np.nan, np.float32), np.zeros(1, int), dataset.class_names)
+    training_only = replace(dataset, validation=unusable, test=unusable)
+    result = tune(
+        design, RAW, data=training_only, samples=400, calibration=calibration_file, out=tmp_path / "tuned.h5"
+    )
+    assert result.frames == result.rounds[-1].frames == 400 and result.rounds[-1].model_correlation > 0.98
+    assert (
+        measure(tmp_path / "tuned.h5", RAW, data=dataset, calibration=calibration_file).accuracy
+        >= designed - 0.02
+    )
+    tuned = load_design(tmp_path / "tuned.h5")
+    assert tuned.figures is None and tuned.tmatrix.entries.equal(design.tmatrix.entries)
+    with pytest.warns(MielabWarning, match="tuned with calibration.json"):
+        measure(tuned, RAW, data=dataset, samples=1)
+
+
+def test_a_bench_without_a_stage_is_corrected_on_the_slm(design, dataset):
+    settings = load_bench("simulated-raw:3")
+    with serve(
+        design, settings.updated(simulation=settings.simulation.updated(errors={"misalignment": 0.4}))
+    ) as served:
+        bench = served.settings.model_copy(update={"stage": None, "reference": None})
+        found = calibrate(design, bench, samples=240)
+        assert found.focus_um is None and found.agreement > 0.9
+        with pytest.raises(InputError, match="away_um"):
+            measure(design, bench, data=dataset, control=True)
+
+
+def test_camera_regions_are_found(design):
+    with open_station(design, "simulated-camera:1") as station:
+        hidden = draw_errors(station.bench.settings.simulation, design)
+        expected = station.bench.camera_pupil.moved(hidden.camera_offset, hidden.camera_scale)
+        found = find_camera_pupil(station.bench)
+    np.testing.assert_allclose(
+        (*found.centre_px, found.radius_px), (*expected.centre_px, expected.radius_px), atol=0.4
+    )
+
+
+def test_wrong_wiring_is_not_calibrated_away(design, monkeypatch):
+    monkeypatch.setattr(calibrating, "_CANDIDATES", 1)
+    with serve(design, "simulated-ideal") as served:
+        crossed = served.settings.detectors.updated(
+            channels=np.roll(served.settings.detectors.channels, 3).tolist()
+        )
+        with pytest.raises(MielabError, match="order of the channels"):
+            calibrate(design, served.settings.updated(detectors=crossed), samples=100)
+
+
+def test_a_calibration_belongs_to_one_particle_one_bench_and_one_run(
+    design, dataset, calibration_file, tmp_path
+):
+    for arguments, message in [
+        ((replace(design, host_index=1.3), RAW), "another particle"),
+        ((design, "simulated-raw"), "seed was 2"),
+    ]:
+        with pytest.raises(InputError, match=message):
+            measure(*arguments, data=dataset, calibration=calibration_file)
+    options = {"data": dataset, "samples": 2, "out": tmp_path / "run.jsonl", "resume": True}
+    measure(design, RAW, calibration=calibration_file, **options)
+    assert load_run(options["out"]).header.calibration_name == "calibration.json"
+    for other in (None, load_calibration(calibration_file).updated(settle_s=1.0)):
+        with pytest.raises(InputError, match="another calibration"):
+            measure(design, RAW, calibration=other, **options)
+
+
+@pytest.mark.parametrize(
+    ("job", "name", "frames"), [(calibrate, "calibration.json", 100), (tune, "tuned.h5", 80)]
+)
+def test_long_procedures_go_on_where_they_were_interrupted(design, tmp_path, monkeypatch, job, name, frames):
+    out, arguments = tmp_path / name, (design, "simulated-ideal")
+    with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
+        interrupt_at(patch, 70)
+        job(*arguments, samples=frames, out=out)
+    with pytest.raises(InputError, match="--resume"):
+        job(*arguments, samples=frames, out=out)
+    with pytest.raises(InputError, match="another number of frames"):
+        job(*arguments, samples=frames + 1, out=out, resume=True)
+    shown = interrupt_at(monkeypatch, None)
+    assert job(*arguments, samples=frames, out=out, resume=True).frames == 70 + len(shown)
+    assert shown[0] == 70 and [path.name for path in tmp_path.iterdir()] == [name]
+
+
+def test_the_models_derivatives_match_finite_differences(design):
+    generator, panel = np.random.default_rng(0), Panel.from_settings(load_bench(RAW).slm)
+    cells, twin = ProbeCells(panel), Twin(design, panel)
+    probed = Probed(
+        cells, cells.levels(random_phases(generator, 4)), generator.normal(size=(4, 3)), None, None
+    )
+    zero = Unknowns(-1, np.zeros(10))
+    point = replace(
+        zero, **{name: generator.normal(0, 0.03, len(getattr(zero, name))) for name in EVERYTHING}
+    )
+    for name in EVERYTHING:
+        step = generator.normal(0, 1e-3, len(getattr(point, name)))
+        ahead, behind = (
+            twin.powers(replace(point, **{name: getattr(point, name) + s}), probed) for s in (step, -step)
+        )
+        foretold = twin.jacobian(point, probed, (name,)) @ step
+        assert np.linalg.norm(foretold - (ahead - behind) / 2) < 0.02 * np.linalg.norm(foretold), name
+
+
+def test_no_procedure_can_reach_the_hidden_errors():
+    allowed = {f"mielab.simulator.{name}" for name in ("pupil_grid", "response", "settings")}
+    for path in Path(mielab.lab.__file__).parent.glob("*.py"):
+        nodes = list(ast.walk(ast.parse(path.read_text())))
+        modules = {
+            node.module for node in nodes if isinstance(node, ast.ImportFrom) and "simulator" in node.module
+        }
+        assert modules - allowed == ({"mielab.simulator.simulation"} if path.name == "bench.py" else set())
+        assert not {"server", "light", "errors"} & {
+            node.attr for node in nodes if isinstance(node, ast.Attribute)
+        }
