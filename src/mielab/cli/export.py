@@ -65,7 +65,7 @@ def export(
 
 def _describe(result: "ExportResult") -> str:
     geometry = result.geometry
-    size = " x ".join(f"{side:g}" for side in geometry.size_um)
+    size = " x ".join(f"{side:.4g}" for side in geometry.size_um)
     lines = [f"{result.process['name']}: {size} um, {geometry.voxel_count:,} voxels."]
     if geometry.filled_contacts:
         lines.append(f"{geometry.filled_contacts:,} of them fill contacts at an edge or a corner.")
