@@ -1,8 +1,11 @@
 """What the pages say, read from their HTML."""
 
 import re
+import shlex
 from dataclasses import replace
+from html import unescape
 from html.parser import HTMLParser
+from pathlib import Path
 from types import SimpleNamespace
 
 import matplotlib
@@ -14,6 +17,8 @@ from matplotlib.figure import Figure
 from PIL import Image
 
 from mielab.design.evaluation import evaluate
+from mielab.design.fingerprint import design_fingerprint
+from mielab.design.storage import load_design
 from mielab.fabrication.sidecar import AsPrinted
 from mielab.optics.detectors import Detectors
 from mielab.optics.layouts import cones, spiral
@@ -117,6 +122,18 @@ BLANK = TMatrix.from_blocks(np.zeros((5, 4, 4)), 1550.0)
 def test_other_kinds_of_design(make_design, dataset, saved, changes, statements):
     text = text_of(write_report(saved(make_design(**changes)), data=dataset, figures=False))
     assert [statement for statement in statements if statement not in text] == []
+
+
+def test_the_command_and_the_settings_on_the_page_repeat_the_result(run_cli, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    flags = ["--n-max", 2, "--steps", 3, "--seed", 5, "--layout", "ring"]
+    assert run_cli("train", *flags, "--data", "sample", "--out", "first").code == 0
+    page = Path("first/report.html").read_text(encoding="utf-8")
+    command, _, settings_text = map(unescape, re.findall(r"(?s)<pre[^>]*>(.*?)</pre>", page))
+    first = load_design("first")
+    Path("settings.toml").write_text(settings_text, encoding="utf-8")
+    assert run_cli(*shlex.split(command)[1:]).code == 0
+    assert design_fingerprint(load_design("again")) == design_fingerprint(first)
 
 
 def test_without_images_a_blank_one_is_shown_with_the_remedy(make_design, saved, capsys):

@@ -80,7 +80,7 @@ def design_page(
         runs=runs,
         left_out=companions.left_out,
         setup=_setup(design),
-        configuration=format_toml(design.configuration).strip(),
+        configuration=format_toml(design.configuration | {"tuning": None}).strip(),
     )
 
 

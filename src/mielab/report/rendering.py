@@ -15,6 +15,7 @@ import jinja2
 from markupsafe import Markup
 from matplotlib.figure import Figure
 
+from mielab.data.named import NAMED_SETS, SAMPLE_NAME
 from mielab.report.style import figure_contents, new_figure, shortened, styled
 
 _NOT_TEXT = re.compile("[\x00-\x08\x0b-\x1f\x7f-\x9f\ud800-\udfff\u202a-\u202e\u2066-\u2069]")
@@ -75,6 +76,7 @@ def render(template: str, gallery: Gallery, **values: Any) -> Page:
         number=number,
         cell=cell,
         signed=signed,
+        data_option=data_option,
         shortened=shortened,
         argument=shlex.quote,
     )
@@ -120,6 +122,12 @@ def number(value: float, digits: int = 3) -> str:
 
 def power_of_ten(exponent: int) -> str:
     return "10" + str(exponent).translate(_SUPERSCRIPTS)
+
+
+def data_option(data_name: str) -> str:
+    """How a command names a set of images. Files keep a set's name, but never its path."""
+    keys = {SAMPLE_NAME: "sample"} | {known.name: known.key for known in NAMED_SETS}
+    return f"--data {keys.get(data_name, 'PATH')}"
 
 
 def cell(value: Any) -> str:

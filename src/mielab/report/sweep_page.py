@@ -4,7 +4,7 @@ from collections import Counter
 
 from mielab.files.toml import format_toml
 from mielab.report.rendering import Gallery, Page, data_address, render
-from mielab.studies.results import FIGURE, Sweep
+from mielab.studies.results import FIGURE, Sweep, Table
 
 MAX_ROWS = 500
 
@@ -30,10 +30,20 @@ def sweep_page(sweep: Sweep, source_name: str) -> Page:
         sweep=sweep,
         statuses=Counter(row.status for row in sweep.rows),
         jobs={row.job for row in sweep.rows},
-        summary=sweep.summary(),
+        summary=_aligned(sweep.summary()),
         points=([header[place] for place in shown], [[line[place] for place in shown] for line in lines]),
         messages=[[*message, count] for message, count in messages.items()],
         processor_s=sum(row.record.processor_s for row in sweep.rows if row.record),
         max_rows=MAX_ROWS,
         study=format_toml(sweep.study.model_dump(mode="json", exclude_defaults=True)).strip(),
     )
+
+
+def _aligned(table: Table) -> Table:
+    """Accuracies and their deviations with equal decimals, so that a column can be read downward."""
+    header, lines = table
+    fixed = [name.endswith(("accuracy", "deviation")) for name in header]
+    return header, [
+        [f"{cell:.4f}" if fix and cell is not None else cell for fix, cell in zip(fixed, line, strict=True)]
+        for line in lines
+    ]
