@@ -44,7 +44,7 @@ def test_tiny_particles_never_absorb_less_than_nothing(ka, method, random_partic
     silver = cross_sections(solve([[-4.4 + 0.2j]], ka, 3, method=method))
     exact = cross_sections(layered_sphere(-4.4 + 0.2j, ka, 3))
     assert float(silver.absorption) == pytest.approx(float(exact.absorption), rel=2e-3, abs=0)
-    if ka > 1e-5:
+    if method == "propagator" or ka > 1e-5:  # the recursion loses Re T, which is ka^3 times smaller than T
         glass = averaged_cross_sections(solve_particle(random_particle(1, ka), 4, method=method))
         assert abs(glass.absorption) < 0.01 * glass.scattering
 

@@ -3,6 +3,7 @@
 solver.py runs this in the peers' environment, with a folder that holds cases.json and takes the results.
 """
 
+import itertools
 import json
 import math
 import sys
@@ -28,11 +29,15 @@ def solve(case: dict) -> dict:
     def inside(x: int, y: int, z: int) -> bool:
         return math.hypot(x + 0.5, y + 0.5, abs(z + 0.5) - centre) < radius
 
+    # As in ADDA, the step is adjusted to give the cells the true volume.
+    cells = sum(inside(*cell) for cell in itertools.product(range(-reach, reach), repeat=3))
+    step = (8 / 3 * math.pi * case["radius_kr"] ** 3 / cells) ** (1 / 3)
+
     # One material for all cells is torchgdm's fastest case, as its FFT solver is its fastest for these sizes.
     permittivity = torch.tensor(case["permittivity"], requires_grad=True)
     structure = torchgdm.struct3d.StructDiscretizedCubic3D(
         (inside, [-reach, reach] * 3),
-        case["centre_kr"] / centre * UNIT_NM,
+        step * UNIT_NM,
         torchgdm.materials.MatConstant(permittivity + 0j),
     )
     simulation = torchgdm.simulation.Simulation(
@@ -56,7 +61,7 @@ if __name__ == "__main__":
     folder = Path(sys.argv[1])
     cases = json.loads((folder / "cases.json").read_text())
     torch.set_num_threads(cases[0]["cores"])
-    solve(cases[0] | {"dipoles_per_wavelength": 3})  # loads what torch loads lazily, outside the timing
+    solve(cases[0])  # loads what torch loads lazily, outside the timing
     for number, case in enumerate(cases):
         np.savez(folder / "partial.npz", **solve(case))
         (folder / "partial.npz").rename(folder / f"{number}.npz")
