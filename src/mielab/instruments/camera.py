@@ -71,6 +71,10 @@ class SlmsuiteCamera:
         return slmsuite_class(VENDORS[self.settings.driver])(self.settings.address, **self.settings.options)
 
 
+def pupil_on(settings: CameraSettings) -> PupilImage:
+    return PupilImage(settings.pupil_centre_px, settings.pupil_radius_px, settings.flip_x, settings.flip_y)
+
+
 class Regions:
     """The detectors' discs on a camera that images the pupil of the collecting objective."""
 

@@ -10,7 +10,7 @@ import numpy as np
 
 from mielab.design.design import Design
 from mielab.errors import InputError, MielabError
-from mielab.instruments.camera import Regions
+from mielab.instruments.camera import Regions, pupil_on
 from mielab.instruments.drivers import make_driver
 from mielab.instruments.interfaces import InstrumentFault, Position, Reading, WrongInstrument
 from mielab.instruments.panel import Panel, PupilImage
@@ -45,10 +45,7 @@ class Bench:
         self._position_um: Position | None = None
         self._blocked: bool | None = None
         self._regions: Regions | None = None
-        camera = settings.camera
-        self._camera_pupil = camera and PupilImage(
-            camera.pupil_centre_px, camera.pupil_radius_px, camera.flip_x, camera.flip_y
-        )
+        self._camera_pupil = pupil_on(settings.camera) if settings.camera else None
 
     @property
     def camera_pupil(self) -> PupilImage | None:

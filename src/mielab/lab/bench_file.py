@@ -103,7 +103,7 @@ def require_fit(settings: BenchSettings, wavelength_nm: float, channels: int) ->
 
 def optical_facts(table: dict[str, Any], prefix: str = "") -> dict[str, Any]:
     """From dumped settings, those that bear on a reading, by dotted key."""
-    facts = {}
+    facts: dict[str, Any] = {}
     for key, value in table.items():
         if isinstance(value, dict):
             facts |= optical_facts(value, f"{prefix}{key}.")

@@ -162,9 +162,9 @@ class _Work:
     def fit_patterns(self, places: list[Unknowns], frames: int) -> Unknowns:
         """Find the SLM's sign and range by trying each on a few frames, then fit everything from the best."""
         probed = self.probe_patterns(places[0], frames, "Probing the SLM")
-        names, steps = ("response", "shift_kr"), 5
-        if self.stage is None:
-            names, steps = (*names, "aberration_rad"), 15
+        # Without a scan the aberration is still unknown.
+        names = ("response", "shift_kr") if self.stage else ("response", "shift_kr", "aberration_rad")
+        steps = 5 if self.stage else 15
 
         def fit_from(place: Unknowns) -> Fit:
             guesses = (
@@ -230,7 +230,7 @@ def _with_gains(bench: Bench, calibration: Calibration, frames: int) -> Calibrat
     expected = expected_powers(bench.design, images)
     ratios = np.where(valid.any(axis=0), channel_means(powers, valid) / channel_means(expected, valid), 1.0)
     return calibration.updated(
-        full_beam_readings=(calibration.full_beam_readings * ratios).tolist(),
+        full_beam_readings=(ratios * calibration.full_beam_readings).tolist(),
         agreement=correlation(powers, expected, valid),
         frames=bench.frames,
     )

@@ -1,6 +1,7 @@
 """Fitting the model of the bench to what the probes gave."""
 
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 from scipy.optimize import least_squares
@@ -8,7 +9,7 @@ from scipy.optimize import least_squares
 from mielab.lab.twin import Probed, Twin, Unknowns
 
 # How far from zero each unknown is expected to lie. This only steadies those that the data leave open.
-_SPREADS = {
+_SPREADS: dict[str, np.ndarray | float] = {
     "log_gains": np.inf,
     "shift_kr": 20.0,
     "aberration_rad": np.repeat([0.5, 0.15, 0.15, 0.05], [3, 4, 5, 6]),
@@ -38,15 +39,15 @@ def fit(twin: Twin, start: Unknowns, probed: Probed, names: tuple[str, ...], ste
     )
     start = replace(start, log_gains=start.log_gains + np.log(ratios))
     sizes = [len(getattr(start, name)) for name in names]
-    stiffness = _MODEL_ERROR / np.concatenate(
-        [np.broadcast_to(_SPREADS[n], size) for n, size in zip(names, sizes, strict=True)]
-    )
+    spreads = np.concatenate([np.broadcast_to(_SPREADS[name], getattr(start, name).shape) for name in names])
+    stiffness = _MODEL_ERROR / spreads
     means = channel_means(probed.powers, probed.valid)
     # The model's error grows with the field, so a bright reading weighs less.
     weights = probed.valid / np.sqrt(means * (means + np.abs(probed.powers)) / 2)
 
     def unpack(vector: np.ndarray) -> Unknowns:
-        return replace(start, **dict(zip(names, np.split(vector, np.cumsum(sizes)[:-1]), strict=True)))
+        parts: dict[str, Any] = dict(zip(names, np.split(vector, np.cumsum(sizes)[:-1]), strict=True))
+        return replace(start, **parts)
 
     def residuals(vector: np.ndarray) -> np.ndarray:
         with np.errstate(over="ignore", invalid="ignore"):
@@ -63,12 +64,7 @@ def fit(twin: Twin, start: Unknowns, probed: Probed, names: tuple[str, ...], ste
         lambda change: residuals(first + change),
         np.zeros_like(first),
         lambda change: jacobian(first + change),
-        x_scale=np.concatenate(
-            [
-                np.broadcast_to(np.minimum(_SPREADS[n], 1.0), size)
-                for n, size in zip(names, sizes, strict=True)
-            ]
-        ),
+        x_scale=np.minimum(spreads, 1.0),
         ftol=_LEAST_FALL,
         max_nfev=steps,
     )

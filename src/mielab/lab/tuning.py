@@ -99,7 +99,8 @@ class _Tuner:
 
     def measure(self, last_frame: int, advance: Advance) -> Round:
         bench, optics, self.newest = self.station.bench, self.optics(), len(self.shown)
-        shown, samples, correct = [], [], 0
+        shown: list[int] = []
+        samples, correct = [], 0
         while not shown or bench.frames < last_frame:
             shown.append(int(self.order[(self.newest + len(shown)) % len(self.order)]))
             sample = self.station.measure_phase(
@@ -120,7 +121,7 @@ class _Tuner:
         with torch.no_grad():
             foretold = self.model(phases_rad).numpy()
             if self.newest == 0:
-                self.model.log_gains += torch.from_numpy(
+                self.model.log_gains[:] = torch.from_numpy(
                     np.log(powers.sum(axis=0) / (foretold * valid).sum(axis=0))
                 )
         self.shown, self.phases_rad = (

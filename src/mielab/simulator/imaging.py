@@ -4,9 +4,10 @@ from collections import deque
 
 import numpy as np
 
+from mielab.instruments.camera import pupil_on
 from mielab.instruments.link import block_header
 from mielab.instruments.loopback import STALE_IMAGES
-from mielab.instruments.panel import Panel, PupilImage
+from mielab.instruments.panel import Panel
 from mielab.instruments.settings import CameraSettings
 from mielab.simulator.device import CommandError, Device, number_between, switch
 from mielab.simulator.light import Light
@@ -58,9 +59,7 @@ class SimulatedCamera(Device):
     def __init__(self, light: Light, settings: CameraSettings) -> None:
         super().__init__("mielab,SIMULATED-CAMERA,SIMULATED,1")
         self.light, self.exposure_s = light, settings.exposure_s
-        self.pupil = PupilImage(
-            settings.pupil_centre_px, settings.pupil_radius_px, settings.flip_x, settings.flip_y
-        )
+        self.pupil = pupil_on(settings)
         width, height = (
             round(centre + 1.25 * settings.pupil_radius_px) for centre in settings.pupil_centre_px
         )

@@ -56,7 +56,7 @@ def simulate(design: Design, instruments: Instruments, settings: SimulationSetti
         sections = {}
         for role, change in changes.items():
             section: InstrumentSettings = getattr(instruments, role)
-            connection = {
+            connection: dict[str, object] = {
                 "address": server.addresses[role],
                 "visa_library": "@py",
                 "baud_rate": None,

@@ -222,8 +222,12 @@ def _journalled(
     if resume and out is None:
         raise InputError("Resuming needs the file that the run was to write. Name it with --out.")
     with ExitStack() as stack:
-        journal = out and stack.enter_context(
-            journal_beside(out, setup.conditions() | job, resume=resume, overwrite=overwrite)
+        journal = (
+            None
+            if out is None
+            else stack.enter_context(
+                journal_beside(out, setup.conditions() | job, resume=resume, overwrite=overwrite)
+            )
         )
         station = stack.enter_context(setup.open())
         station.bench.journal = journal
