@@ -38,6 +38,7 @@ def load(tmp_path):
     [
         "wavelength_nm = 1550",
         "wavelength_um = 1.55",
+        "wavelength_um\u00a0=\u00a01.55",
         "Wavelength-M = 1.55e-6",
         'wavelength = "1.55 um"',
         'WAVELENGTH = "1,55\u00a0\u00b5m"',
@@ -50,7 +51,8 @@ def test_a_length_is_exactly_the_same_in_any_unit(load, line):
 
 
 def test_keys_choices_and_booleans_in_any_letter_case(load):
-    text = 'Format_Version = 1\r\nLayout = "Far_Field"\r\nradii_nm = [1, "2 um"]\r\n[LENS]\r\nCoated = TRUE # yes'
+    text = 'Format_Version = 1\r\nLayout = "Far_Field"\r\nradii_nm = [1, "2 um"]\r\n'
+    text += "[LENS]\r\nCoated = TRUE # yes"
     assert load(text, "utf-16") == Example(layout="far-field", radii_um=(0.001, 2), lens=Lens(coated=True))
 
 

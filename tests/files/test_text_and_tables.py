@@ -51,6 +51,7 @@ def test_what_is_not_text_is_named(tmp_path, content, cause):
         'level,phase\n"0","0,5"\n"128","-3,25"\n"255","0,006125"\n',
         "level\tphase\n0\t0,5\n128\t-3,25\n255\t0,006125\n",
         "# a comment\nlevel  phase\n  0   0.5\n128  -3.25\n255   0.006125\n",
+        "level,phase\n-,[rad]\n0,0.5\n128,-3.25\n255,0.006125\n",
         "0 0,5\n128 -3,25\n255 0,006125\n",
         "Measured on Monday\n0, 0.5\n128, -3.25\n255, 0.006125\n",
         ",level,phase\n0,0,0.5\n1,128,-3.25\n2,255,0.006125\n",

@@ -2,7 +2,6 @@
 
 import errno
 import importlib
-import importlib.util
 import io
 import os
 import sys
@@ -60,8 +59,6 @@ def build_app(only: str | None = None) -> typer.Typer:
     )
     app.callback()(_root)
     for name in [only] if only in COMMANDS else COMMANDS:
-        if importlib.util.find_spec(f"mielab.cli.{name}") is None:
-            continue
         module = importlib.import_module(f"mielab.cli.{name}")
         if hasattr(module, "app"):
             app.add_typer(module.app, name=name)

@@ -5,6 +5,7 @@ import re
 import warnings
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
+from itertools import zip_longest
 from pathlib import Path
 from typing import Any
 
@@ -22,6 +23,7 @@ _DIGITS = r"(?:\d[\d.,]*+|[.,]\d+)(?:e[-+]?\d+)?"
 _NUMBER = re.compile(rf"\(?[-+]?{_DIGITS}(?:[ij]| ?[-+] ?{_DIGITS}[ij])?\)?", re.IGNORECASE)
 # A spreadsheet's errors, such as #DIV/0! and #N/A, start with # but are no comments.
 _COMMENT = re.compile(r"\s*(?:#(?![A-Z/0]+[!?]|N/?[AV]\b|#+\s*[,;\t])|%|//|(?i:sep)=)")
+_UNIT = re.compile(r"[\[(]?(?:[nu\u00b5\u03bcm]?m|m?w|rad|deg|pi|waves|[-%\u00b0]|)[\])]?", re.IGNORECASE)
 _MAYBE_THOUSANDS = r"[-+]?[1-9]\d{0,2}[.,]\d{3}"
 
 _Line = tuple[int, str]
@@ -188,6 +190,8 @@ def _split_header(
         start -= 1
     start = is_data.index(True) if start == len(rows) else start
     above, width = rows[start - 1] if start else [], len(rows[start])
+    if start > 1 and len(rows[start - 2]) == width >= len(above) and all(map(_UNIT.fullmatch, above)):
+        above = [f"{name} {unit}".strip() for name, unit in zip_longest(rows[start - 2], above, fillvalue="")]
     is_title = len(above) != width and (separator == " " or sum(map(bool, above)) < 2)
     return [] if is_title else above, lines[start:]
 

@@ -19,13 +19,15 @@ _ADVICE = (
     (r"=\s*[-+]?[\d.]+\s*[^\W\d]|=\s*[^\W\d]", "Put text, and a length with its unit, in quotes."),
     (r"^[^=\[]*$", "Write settings as key = value, and start any other line with #."),
 )
+_BEFORE_QUOTES = re.compile(r"""^[^"']*""")
 _BOOLEAN = re.compile(r"^(\s*[\w.-]+\s*=\s*)(true|false)(?=\s*(#|$))", re.IGNORECASE)
 
 
 def read_toml(path: str | Path) -> dict[str, Any]:
-    """Read a TOML file in any encoding. `True` and `FALSE` count as booleans."""
+    """Read a TOML file in any encoding. `True` counts as a boolean, and a no-break space as a space."""
     lines = read_text(path, max_bytes=MAX_SETTINGS_BYTES).split("\n")
     if not any('"""' in line or "'''" in line for line in lines):
+        lines = [_BEFORE_QUOTES.sub(lambda match: match[0].replace("\xa0", " "), line) for line in lines]
         lines = [_BOOLEAN.sub(lambda match: match[1] + match[2].lower(), line) for line in lines]
     try:
         return tomllib.loads("\n".join(lines))

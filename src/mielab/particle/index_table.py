@@ -31,7 +31,7 @@ class IndexTable:
 
 def read_index_table(path: Path) -> IndexTable:
     """Read the columns `wavelength_nm` (or another unit), `n` and, for loss, `k`."""
-    table = read_table(path, skip_notes=True)
+    table = read_table(path)
     for unit, exponent in UNIT_EXPONENTS.items():
         if (found := table.find(f"wavelength {unit}", f"wl {unit}", f"lambda {unit}")) is not None:
             wavelengths_nm = table.values[:, found] * 10.0 ** (exponent + 9)
