@@ -91,6 +91,9 @@ FORMATS = {
     "npz channels first, reordered": npz(x=IMAGES[::-1, None].repeat(3, 1), y=LABELS[::-1, None]),
     "npz named classes": npz(data=IMAGES, target=9 - LABELS, class_names=np.array(DIGITS[::-1])),
     "csv as on Kaggle": table(["label", *PIXELS], lambda label, row: [label, *row]),
+    "csv with sorted columns": table(
+        ["label", *sorted(PIXELS)], lambda label, row: [label, *row[np.argsort(PIXELS)]]
+    ),
     "csv with no header": table([], lambda label, row: [label, *row]),
     "csv with the label last": table([], lambda label, row: [*row, label]),
     "csv from pandas": table(["", *range(784), "Class"], lambda label, row: [7, *row, f"{label}.0"]),
@@ -199,7 +202,7 @@ def test_a_kaggle_folder_leaves_out_its_unlabelled_test_file(tmp_path, capsys):
     assert "test.csv has no labels" in capsys.readouterr().err
 
 
-@pytest.mark.parametrize("header", ["name,1x1,1x2,2x1,2x2,3x1,3x2\n", "class,1x1,1x2,2x1,2x2,3x1,3x2\n"])
+@pytest.mark.parametrize("header", ["name,1x1,1x2,2x1,2x2,3x1,3x2\n", ",1x1,1x2,2x1,2x2,3x1,3x2\n"])
 def test_csv_labels_may_be_names_and_the_header_may_give_the_shape(tmp_path, header):
     (tmp_path / "a.csv").write_text(header + 'Cat,0,1,2,3,4,255\n"dog, large",5,4,3,2,1,0\n')
     images = load_for_design(tmp_path / "a.csv", ("Dog (large)", "cat"), (3, 2)).test

@@ -24,6 +24,9 @@ def test_a_legacy_code_page_is_read_and_the_guess_is_stated(tmp_path):
     (tmp_path / "a").write_bytes(TEXT.encode("cp1252"))
     with pytest.warns(MielabWarning, match="Windows-1252.*'ö' on line 1"):
         assert read_text(tmp_path / "a") == TEXT
+    (tmp_path / "a").write_bytes(TEXT.encode() + b"\xb0")
+    with pytest.warns(MielabWarning, match="'°' on line 3"):
+        assert read_text(tmp_path / "a") == TEXT + "°"
 
 
 @pytest.mark.parametrize(
@@ -75,6 +78,7 @@ def test_a_table_reads_the_same_however_it_was_saved(text):
         ("1,,3\n4,5,6\n", "line 1, value 2: the cell is empty"),
         ("a,b\n1,2\n#DIV/0!,3\n", "line 3, value 1: '#DIV/0!'"),
         ("a;b\n#N/A;3\n1;2\n", "line 2, value 1: '#N/A'"),
+        ('a,b\n1,2\n3,"4\n5",6\n', "line 3: a quote is not closed"),
         ("a,b\n1,nan\n", "not a finite number"),
         ("a,b\nnan,nan\n1,2\n", "not a finite number"),
         ("a\tb\n1\t1,234\n2\t2,500\n", "'1,234' on line 2.*decimals or thousands"),

@@ -92,5 +92,5 @@ def resize_images(images: np.ndarray, shape: tuple[int, int]) -> np.ndarray:
     method = Image.Resampling.BOX if shrinking else Image.Resampling.BILINEAR
     resized = np.empty((len(images), height, width), np.float32)
     for index, image in enumerate(images):
-        resized[index] = Image.fromarray(image).resize((width, height), method)
+        resized[index] = np.asarray(Image.fromarray(image).resize((width, height), method))
     return resized.clip(0, 1, out=resized)

@@ -36,6 +36,10 @@ def read_csv_part(path: Path) -> StoredPart:
             raise InputError(f"{path}, line {line}: the label is empty. Fill it in, or remove the row.")
     else:
         pixels, labels = _split_off_labels(table, pixels)
+    numbered = [re.fullmatch(r"[a-z_ ]*(\d{1,9})", name, re.IGNORECASE) for name in header]
+    if len(header) == pixels.shape[1] and all(numbered):
+        # A program may have sorted the columns as pixel0, pixel1, pixel10, ...
+        pixels = pixels[:, np.argsort([int(match[1]) for match in numbered if match], kind="stable")]
     corner = re.fullmatch(r"(\d{1,4})x(\d{1,4})", header[-1], re.IGNORECASE) if header else None
     if corner and int(corner[1]) * int(corner[2]) == pixels.shape[1]:
         pixels = pixels.reshape(len(pixels), int(corner[1]), int(corner[2]))

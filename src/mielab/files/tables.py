@@ -91,7 +91,7 @@ def parse_table(
     if label_names and label_index is None and all(left_cells) and not _count_numbers(left_cells):
         label_index = 0
     # A spreadsheet may leave empty columns on the left, and pandas an unnamed one with the row numbers.
-    skipped = next((i for i, cell in enumerate(header or first_row) if cell), 0)
+    skipped = next((i for i, cell in enumerate(header or first_row) if cell or i == label_index), 0)
     width = len(first_row)
     kept = [index for index in range(skipped, width) if index != label_index]
     if columns is not None and len(kept) != columns:
@@ -103,6 +103,8 @@ def parse_table(
     marks = _DecimalMarks(source, separator)
     for row, (number, line) in enumerate(lines):
         cells = _cells(line, separator)[:end]
+        if line.count('"') % 2:
+            raise InputError(f"{source}, line {number}: a quote is not closed. Keep each cell on one line.")
         if len(cells) != width or len(header) not in (0, width):
             expected = "the header has" if header else f"line {lines[0][0]} has"
             raise InputError(

@@ -16,6 +16,7 @@ _MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
+_LEGACY_LETTERS = {0xDC00 + byte: bytes([byte]).decode("cp1252", "replace") for byte in range(128, 256)}
 
 
 def read_text(path: str | Path, *, max_bytes: int = MAX_TEXT_BYTES) -> str:
@@ -60,12 +61,13 @@ def _marked_encoding(content: bytes | bytearray) -> str | None:
 
 
 def _decode_legacy(content: bytes | bytearray, source: str, first_foreign_byte: int) -> str:
-    text = content.decode("cp1252", errors="replace")
+    # Byte by byte, so that a UTF-8 file with one stray byte keeps its other letters.
+    text = content.decode(errors="surrogateescape").translate(_LEGACY_LETTERS)
     if b"\x00" not in content:
         line = content.count(b"\n", 0, first_foreign_byte) + 1
         warnings.warn(
             f"{source} is not UTF-8, so it is read as Windows-1252, which gives "
-            f"{text[first_foreign_byte]!r} on line {line}. If that is wrong, save the file as UTF-8.",
+            f"{_LEGACY_LETTERS[0xDC00 + content[first_foreign_byte]]!r} on line {line}. If that is wrong, save the file as UTF-8.",
             MielabWarning,
             stacklevel=2,
         )

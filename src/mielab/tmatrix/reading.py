@@ -70,7 +70,7 @@ def read_tmatrix_file(
         chosen = [_choose(wavelengths_nm, wavelength_nm, source)] if only_one else range(len(wavelengths_nm))
         tmatrices: list[TMatrix] = []
         for index in chosen:
-            tiles = partial(read_tiles, dataset, np.unravel_index(index, sweep), source)
+            tiles = partial(read_tiles, dataset, tuple(map(int, np.unravel_index(index, sweep))), source)
             entries = arrange(tiles, rows, columns, n_max, source)
             if len(chosen) > 1:
                 check_size(len(chosen) * entries.nbytes, f"The {len(chosen)} T-matrices of {source} together")

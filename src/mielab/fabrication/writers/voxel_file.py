@@ -16,7 +16,7 @@ FORMAT_VERSION = 1
 
 def write_voxels(path: Path, grid: VoxelGrid, part: Part) -> None:
     slices, height, width = grid.levels.shape
-    with h5py.File(path, "w") as file:
+    with create_hdf5(path) as file:
         stamp(file, FORMAT_NAME, FORMAT_VERSION)
         file.attrs.update(
             slice_um=grid.slice_um, hatch_um=grid.hatch_um, filled_contacts=grid.filled_contacts
