@@ -65,9 +65,10 @@ def _decode_legacy(content: bytes | bytearray, source: str, first_foreign_byte: 
     text = content.decode(errors="surrogateescape").translate(_LEGACY_LETTERS)
     if b"\x00" not in content:
         line = content.count(b"\n", 0, first_foreign_byte) + 1
+        letter = _LEGACY_LETTERS[0xDC00 + content[first_foreign_byte]]
         warnings.warn(
             f"{source} is not UTF-8, so it is read as Windows-1252, which gives "
-            f"{_LEGACY_LETTERS[0xDC00 + content[first_foreign_byte]]!r} on line {line}. If that is wrong, save the file as UTF-8.",
+            f"{letter!r} on line {line}. If that is wrong, save the file as UTF-8.",
             MielabWarning,
             stacklevel=2,
         )

@@ -2,13 +2,12 @@
 
 from pathlib import Path
 
-import h5py
 import numpy as np
 
 from mielab.errors import InputError
 from mielab.fabrication.part import Part
 from mielab.fabrication.voxels import VoxelGrid
-from mielab.files.hdf5 import check_format, open_hdf5, read_array, stamp
+from mielab.files.hdf5 import check_format, create_hdf5, open_hdf5, read_array, stamp
 
 FORMAT_NAME = "mielab-voxels"
 FORMAT_VERSION = 1
