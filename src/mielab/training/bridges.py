@@ -9,7 +9,8 @@ from scipy.sparse.csgraph import dijkstra
 def bridges(field: np.ndarray, allowed: np.ndarray, brush: tuple[int, int]) -> np.ndarray:
     """+1 where the field should be positive (solid), -1 where negative, and 0 elsewhere.
 
-    Paths are those of the whole brush. An island that is worth less than its bridge is to vanish instead.
+    Paths are those of the whole brush. What is thinner than the brush is to vanish, and so is an island
+    that is worth less than its bridge.
     """
     wanted = np.zeros(field.shape, dtype=np.float32)
     # Solid starts from the pedestal on the axis, and void from the far corner of the map.
@@ -19,7 +20,8 @@ def bridges(field: np.ndarray, allowed: np.ndarray, brush: tuple[int, int]) -> n
         fits = windows.min(axis=(2, 3)) > 0
         cost = np.maximum(0.1 - windows, 0).mean(axis=(2, 3)) * ~fits + 1e-4
         paths, dropped = _connect(fits, cost, np.maximum(windows.mean(axis=(2, 3)), 0), source % fits.size)
-        wanted[_stamped(dropped, brush)] = -sign
+        too_thin = (signed > 0) & ~ndimage.binary_dilation(_stamped(fits, brush))
+        wanted[_stamped(dropped, brush) | too_thin] = -sign
         wanted[_stamped(paths, brush)] = sign
     return wanted
 

@@ -23,6 +23,7 @@ from mielab.training.settings import TrainingSettings
 # Detectors move, history is noted and a checkpoint can be taken after each round of steps.
 _STEPS_PER_ROUND = 10
 _MOVING_SHARE = 0.7
+_WARM_UP_STEPS = 20
 _READOUT_RATE = 0.02
 _SAVE_INTERVAL_S = 30.0
 
@@ -121,9 +122,9 @@ class _Run:
 
     def _descend(self, step: int) -> tuple[float, float]:
         progress = (step + 1) / self.descent_steps
-        share = 1.0
+        share = self.settings.rate_share(progress)
         if self.settings.schedule == "cosine":
-            share = min((step + 1) / 20, 1.0) * (0.505 + 0.495 * math.cos(math.pi * progress))
+            share = min((step + 1) / _WARM_UP_STEPS, 1.0) * share
         for group, rate in zip(self.optimiser.param_groups, self.rates, strict=True):
             group["lr"] = rate * share
         tmatrix = self.scatterer(progress)
@@ -147,7 +148,6 @@ class _Run:
         batch, self.queue = self.queue[:size], self.queue[size:]
         powers = self.readout.powers(system, self.readout.fields(batch))
         loss, accuracy = self.loss(powers, self.readout.gains(), self.labels[batch])
-        loss = loss + self.scatterer.penalty() if system.requires_grad else loss
         self.optimiser.zero_grad()
         if loss.requires_grad:
             loss.backward()
@@ -166,7 +166,6 @@ class _Run:
             self.polisher.zero_grad()
             powers = self.readout.powers(self.readout.system(self.scatterer(1.0)), fields)
             loss, accuracy = self.loss(powers, self.readout.gains(), self.labels[batch])
-            loss = loss + self.scatterer.penalty()
             if loss.requires_grad:
                 loss.backward()
             last = (loss.item(), accuracy)

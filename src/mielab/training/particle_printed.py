@@ -20,7 +20,8 @@ _TRAINING_CELL_KR = 0.3
 _PEDESTAL_SHARE = 0.4
 _MOST_CELLS = 4_000_000
 # The stages of a two-material design, as shares of the training.
-_JOINING_FROM, _BINARY_FROM, _TAKEOVER = 0.2, 0.6, 0.15
+_JOINING_FROM, _SHARP_FROM, _BINARY_FROM, _FROZEN_FROM = 0.1, 0.4, 0.55, 0.88
+_PULL = 0.2
 
 
 class _PrintedParticle(ParticleModel):
@@ -121,8 +122,8 @@ class GradedParticle(_PrintedParticle):
 class ResinParticle(_PrintedParticle):
     """Resin and air: one body on a pedestal, with no sealed void and nothing thinner than the brush.
 
-    A smooth field starts grey and is sharpened, while a penalty builds bridges to its islands and channels
-    to its voids. Then a binary body takes over, which follows the field only by moves that keep it printable.
+    A smooth field starts grey and is sharpened, while it is pushed to bridge its islands and to open
+    its voids. Then a binary body takes over, which follows the field only by moves that keep it printable.
     """
 
     def __init__(self, settings: DesignSettings, process: Process, start: Particle | None = None) -> None:
@@ -144,31 +145,36 @@ class ResinParticle(_PrintedParticle):
         self.is_binary: torch.Tensor
         self.register_buffer("solid", torch.from_numpy(self.pedestal.copy()))
         self.register_buffer("is_binary", torch.tensor(False))
-        self._penalty: torch.Tensor | float = 0.0
+        self.progress = 0.0
 
     def permittivity(self, progress: float) -> torch.Tensor:
-        field = self._blurred(self.levels)
-        field = torch.where(torch.from_numpy(self.allowed), field, -1.0)
-        field = torch.where(torch.from_numpy(self.pedestal), 1.0, field)
-        if self.training and progress >= _BINARY_FROM:
+        field, self.progress = self._field(), progress
+        if self.training and progress >= _BINARY_FROM and (progress < _FROZEN_FROM or not self.is_binary):
             self._follow(field.detach().numpy())
-        sharpened = min(progress / _BINARY_FROM, 1.0)
-        fill = self._fill(field, 1 - sharpened)
+        fill = self._fill(field, 1 - _ramp(progress, 0.0, _SHARP_FROM)) * torch.from_numpy(self.allowed)
         if self.is_binary:
-            # The body takes over by degrees. Its gradient passes straight to the field at its surface.
-            taken_over = min((progress - _BINARY_FROM) / _TAKEOVER, 1.0)
-            fill = fill + taken_over * (self.solid.float() - fill.detach())
-        joining = (progress - _JOINING_FROM) / (_BINARY_FROM - _JOINING_FROM)
-        self._penalty = 0.0 if self.is_binary else self._joining_penalty(field, joining)
+            # The body is what is solved. Its gradient passes straight to the field at its surface.
+            fill = self.solid.float() + fill - fill.detach()
         if self.training:
             fill = fill + self._dose_error(fill.detach())
         return self._on_polar_cells(self.low + (self.high - self.low) * fill)
 
-    def penalty(self) -> torch.Tensor | float:
-        return self._penalty
-
     def project(self) -> None:
-        self.levels.clamp_(-1, 1)
+        """Pull the levels toward the shape that they describe, with its bridges.
+
+        A field left to itself goes flat near 0, where the smallest step moves a surface far.
+        """
+        strength = _ramp(self.progress, _JOINING_FROM, _SHARP_FROM)
+        if self.is_binary:
+            shape = 2 * self.solid.float() - 1
+        else:
+            field = self._field()
+            wanted = torch.from_numpy(bridges(field.numpy(), self.allowed, self.brush))
+            self.levels += strength * wanted * (0.4 - wanted * field).relu()
+            shape = torch.tanh(5 * field)
+        training = self.settings.training
+        rate = training.learning_rate * training.rate_share(self.progress)
+        self.levels.lerp_(shape, min(_PULL * strength * rate, 1.0)).clamp_(-1, 1)
 
     def profile(self) -> Profile:
         return self._profile_of(np.where(self.solid.numpy(), self.high, self.empty.host_permittivity))
@@ -176,13 +182,11 @@ class ResinParticle(_PrintedParticle):
     def _fill(self, field: torch.Tensor, softness: float) -> torch.Tensor:
         """The field itself at first, and in the end a surface one cell wide however flat the field lies."""
         slope = torch.hypot(*torch.gradient(field.detach()))
-        return 0.5 + 0.5 * torch.tanh(field / (softness**2 + 0.6 * slope + 0.01))
+        return 0.5 + 0.5 * torch.tanh(field / (softness**2 + 0.5 * slope + 0.005))
 
-    def _joining_penalty(self, field: torch.Tensor, ramp: float) -> torch.Tensor | float:
-        if ramp <= 0:
-            return 0.0
-        wanted = torch.from_numpy(bridges(field.detach().numpy(), self.allowed, self.brush))
-        return 3 * ramp**2 * (0.3 * wanted.abs() - wanted * field).relu().sum() / self.allowed.sum()
+    def _field(self) -> torch.Tensor:
+        field = torch.where(torch.from_numpy(self.allowed), self._blurred(self.levels), -0.3)
+        return torch.where(torch.from_numpy(self.pedestal), 0.3, field)
 
     def _follow(self, field: np.ndarray) -> None:
         if not self.is_binary:
@@ -204,3 +208,7 @@ class ResinParticle(_PrintedParticle):
         ):
             moved = moved + share * (max_pool2d(moved, window, 1, (window[0] // 2, window[1] // 2)) - moved)
         return sign * moved[0] - fill
+
+
+def _ramp(progress: float, start: float, end: float) -> float:
+    return min(max((progress - start) / (end - start), 0.0), 1.0)

@@ -13,28 +13,27 @@ from mielab.training.settings import OpticsSettings, TrainingSettings
 
 # What an unset key becomes, for each kind of design.
 _PAPER: dict[str, Any] = {
-    "particle": {"ka": 10.0, "permittivity_range": (1.0, 6.0), "rule": "paper", "starting_fill": 0.5},
+    "particle": {"ka": 10.0, "permittivity_range": (1.0, 5.0), "rule": "paper", "starting_fill": 0.3},
     "optics": {},
-    "training": {"steps": 800, "batch_size": 1000, "learning_rate": 0.05},
+    "training": {"steps": 800, "batch_size": 1000, "learning_rate": 0.1},
 }
 _FREE: dict[str, Any] = {
     "particle": {
-        **{"ka": 10.0, "permittivity_range": (1.0, 3.0), "rule": "factorised"},
+        **{"ka": 10.0, "permittivity_range": (1.0, 5.0), "rule": "factorised"},
         **{"starting_fill": 0.3, "blur_kr": 0.4, "jitter": 0.005},
     },
-    "optics": {},
-    "training": {"steps": 800, "batch_size": 1000, "learning_rate": 0.1, "pruned_share": 0.005},
+    "optics": {"direction": "anywhere", "polar_range_rad": (0.9, 3.0)},
+    "training": {
+        **{"steps": 600, "batch_size": 1000, "learning_rate": 0.25, "pruned_share": 0.005},
+        **{"positions": True, "sizes": True},
+    },
 }
 _PRINTED: dict[str, Any] = {
-    "particle": {"ka": 16.0, "rule": "blended", "starting_fill": 0.3, "blur_kr": 0.7, "jitter": 0.008},
-    "optics": {"field": "total"},
+    "particle": {"ka": 16.0, "rule": "blended", "starting_fill": 0.65, "blur_kr": 0.9, "jitter": 0.008},
+    "optics": {"field": "total", "paired": True},
     "training": {
-        "steps": 800,
-        "batch_size": 1000,
-        "learning_rate": 0.1,
-        "pruned_share": 0.005,
-        "mask": True,
-        "gains": True,
+        **{"steps": 800, "batch_size": 1000, "learning_rate": 0.2, "pruned_share": 0.005},
+        **{"mask": True, "mask_learning_rate": 0.2, "gains": True},
     },
 }
 
@@ -68,7 +67,7 @@ class DesignSettings(Settings):
         None, ge=0, le=0.2, description="The random relative change of eps - 1 at each step."
     )
     dose_jitter: float = Field(
-        1.0,
+        0.5,
         ge=0,
         le=1,
         description="How many hatches the surfaces of a two-material design move in training.",
@@ -102,6 +101,9 @@ class DesignSettings(Settings):
         particle = {key: value for key, value in defaults["particle"].items() if getattr(self, key) is None}
         if not self.process and self.radial_cells is None:
             particle["radial_cells"] = ceil(5 * (self.ka or particle["ka"]))
+        # Who places the detectors, by name or by hand, means discs in the aperture unless they say otherwise.
+        if self.optics.model_fields_set & {"layout", "discs"}:
+            defaults = defaults | {"optics": defaults["optics"] | {"direction": "forward"}}
         for name in ("optics", "training"):
             section = getattr(self, name)
             unset = {

@@ -16,10 +16,6 @@ class Scatterer(torch.nn.Module, ABC):
     def forward(self, progress: float) -> TMatrix:
         """The T-matrix of order `n_max` for a training step. `progress` runs from 0 to 1."""
 
-    def penalty(self) -> torch.Tensor | float:
-        """A term added to the loss, for the last T-matrix given."""
-        return 0.0
-
     def project(self) -> None:
         """Restore the constraints after an optimiser step."""
 

@@ -1,6 +1,6 @@
 """The sections [optics] and [training], which operators and particles share."""
 
-from math import ceil, pi
+from math import ceil, cos, pi
 from typing import Literal, Self
 
 import numpy as np
@@ -94,6 +94,10 @@ class TrainingSettings(Settings):
         if not 0 < self.radius_range[0] <= self.radius_range[1]:
             raise InputError("radius_range must be [least, greatest], both above 0")
         return self
+
+    def rate_share(self, progress: float) -> float:
+        """The share of the learning rates that applies at this point of the training."""
+        return 0.505 + 0.495 * cos(pi * progress) if self.schedule == "cosine" else 1.0
 
     def step_count(self, training_images: int) -> int:
         if self.epochs is None:
