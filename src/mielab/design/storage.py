@@ -12,7 +12,7 @@ from pydantic import TypeAdapter
 from mielab.design.design import Design
 from mielab.design.figures import Figures
 from mielab.errors import InputError
-from mielab.files.hdf5 import as_text, check_format, open_hdf5, read_array, stamp
+from mielab.files.hdf5 import as_text, check_format, create_hdf5, open_hdf5, read_array, stamp
 from mielab.files.safe import atomic_path
 from mielab.optics.detectors import Detectors
 from mielab.optics.system import Optics
@@ -27,7 +27,7 @@ _OWN_GROUPS = ("optics", "detectors", "tmatrix", "particle", "profile", "figures
 
 def save_design(path: str | Path, design: Design, *, overwrite: bool = False) -> None:
     """Write the design whole or not at all."""
-    with atomic_path(path, overwrite) as temporary, h5py.File(temporary, "w") as file:
+    with atomic_path(path, overwrite) as temporary, create_hdf5(temporary) as file:
         stamp(file, FORMAT_NAME, FORMAT_VERSION)
         parts = {
             "design": design,

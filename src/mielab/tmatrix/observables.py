@@ -50,7 +50,7 @@ class PlaneWave:
 def _unit(vector: ArrayLike, name: str, kinds: str) -> np.ndarray:
     array = np.asarray(vector)
     if array.shape != (3,) or array.dtype.kind not in kinds or not 0 < np.linalg.norm(array) < np.inf:
-        raise InputError(f"The {name} is {vector}. Give three finite components x, y, z, not all zero.")
+        raise InputError(f"The {name} is {vector!r}. Give three finite components x, y, z, not all zero.")
     return array / np.linalg.norm(array)
 
 

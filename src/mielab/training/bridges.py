@@ -54,4 +54,4 @@ def _connect(
 
 def _stamped(places: np.ndarray, brush: tuple[int, int]) -> np.ndarray:
     padded = np.pad(places, [(side - 1, side - 1) for side in brush])
-    return sliding_window_view(padded, brush).any(axis=(2, 3))
+    return np.asarray(sliding_window_view(padded, brush).any(axis=(2, 3)))

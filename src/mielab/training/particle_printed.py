@@ -170,7 +170,7 @@ class ResinParticle(_PrintedParticle):
         else:
             field = self._field()
             wanted = torch.from_numpy(bridges(field.numpy(), self.allowed, self.brush))
-            self.levels += strength * wanted * (0.4 - wanted * field).relu()
+            self.levels.add_(strength * wanted * (0.4 - wanted * field).relu())
             shape = torch.tanh(5 * field)
         training = self.settings.training
         rate = training.learning_rate * training.rate_share(self.progress)

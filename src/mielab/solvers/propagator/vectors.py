@@ -27,6 +27,9 @@ def _has_wide_registers() -> bool:
 VECTOR_BYTES, TILE_ROWS = (64, (8, 8, 8, 6)) if _has_wide_registers() else (32, (8, 6, 4, 2))
 WIDEST_TILE = 4 if VECTOR_BYTES == 64 else 3
 
+# Callers do not pass the first argument, which is numba's typing context.
+_inlined: Callable[[Callable[..., Any]], Callable[..., None]] = intrinsic
+
 
 class _Emitter:
     """Vector instructions for one element type. A complex vector holds real and imaginary parts in turn."""
@@ -134,14 +137,14 @@ def tile_product(vectors: int) -> Callable[..., None]:
                         code.moved(start, j, VECTOR_BYTES), terms, keep, valid if j == vectors - 1 else None
                     )
 
-    @intrinsic
+    @_inlined
     def tile(_: Any, out: Any, left: Any, right: Any, row: Any, column: Any, factor: Any, keep: Any) -> Any:
         return types.none(out, left, right, types.intp, types.intp, types.float64, types.boolean), emit
 
     return tile
 
 
-@intrinsic
+@_inlined
 def update_row(_: Any, out: Any, row: Any, source: Any, source_row: Any, factor: Any, keep: Any) -> Any:
     """out[row] = (out[row] if keep) + factor * source[source_row]."""
 
