@@ -32,7 +32,9 @@ class FrameMaker:
         lit = np.hypot(x, y) <= REACH
         x, y = x[lit], y[lit]
         angles_rad = pupil_angles(x, y, numerical_aperture)
-        self._pixels = pixel_of(*angles_rad, numerical_aperture, image_shape).astype(np.uint32)
+        pixels = pixel_of(*angles_rad, numerical_aperture, image_shape)
+        # Reading these indices is most of a frame's cost, so they are kept short.
+        self._pixels = pixels.astype(np.uint16 if pixels.max() < 2**16 else np.uint32)
         correction_rad = -zernike_sum(aberration_rad, x, y)
         if panel.wavefront_rad is not None:
             correction_rad += panel.sign * panel.wavefront_rad[lit]
@@ -72,8 +74,10 @@ def _fill(
     for row in range(len(spans)):
         start, count = spans[row]
         levels, shown, added = frame[row, start : start + count], pixels[done:], correction[done:]
-        for column in range(count):
-            levels[column] = table[np.uint16(codes[shown[column]] + added[column]) >> _TABLE_SHIFT]
+        # Unsigned indices spare the test for negative ones.
+        for column in range(np.uint64(count)):
+            code = np.uint16(codes[shown[column]] + added[column])
+            levels[column] = table[np.uint16(code >> _TABLE_SHIFT)]
         done += count
 
 

@@ -100,7 +100,7 @@ def pupil_angles(x: np.ndarray, y: np.ndarray, numerical_aperture: float) -> tup
 
 def read_lookup_table(path: str | Path, level_count: int) -> np.ndarray:
     """The size of the phase at every level, from measurements at some of them."""
-    table = read_table(path, columns=2)
+    table = read_table(path, columns=2, skip_notes=True)
     levels, phase = table.column("level", "grey", "gray", position=0), table.column("phase", position=1)
     for unit, radians in (
         ("deg", np.pi / 180),
