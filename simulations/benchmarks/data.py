@@ -19,8 +19,8 @@ from mielab.data.loading import load_dataset
 from mielab.data.named import SAMPLE_FILE
 from mielab.studies.benchmark import ResultFiles, Table, measure_time, script_parser
 
-# Text and single pictures are slow to write, so those sets are smaller.
-USUAL_COUNTS = {"IDX": 60_000, "NPZ": 60_000, "CSV": 2_000, "PNG folder": 1_000}
+# One format runs at ten times the full MNIST. The others are smaller, to keep the run short.
+USUAL_COUNTS = {"IDX": 60_000, "NPZ": 6_000, "CSV": 600, "PNG folder": 600}
 QUICK_COUNT = 30
 
 
@@ -57,8 +57,8 @@ def measure(kind, count):
         path, baseline = write(
             kind, Path(folder), sample["train_images"][repeated], sample["train_labels"][repeated]
         )
-        time_s = measure_time(lambda: load_dataset(path), budget_s=1.0, warm_up=False).best_s
-        baseline_s = measure_time(baseline, budget_s=0.5, warm_up=False).best_s
+        time_s = measure_time(lambda: load_dataset(path), budget_s=1.0, warm_up=False).processor_s
+        baseline_s = measure_time(baseline, budget_s=0.5, warm_up=False).processor_s
         tracemalloc.start()
         load_dataset(path)
         peak_mb = tracemalloc.get_traced_memory()[1] / 1e6
@@ -87,9 +87,7 @@ def main():
         *("Format", "Images", "Time (s)", "At 10x (s)", "Time ratio", "Baseline at 10x (s)"),
         *("Memory (MB)", "At 10x (MB)", "Memory ratio"),
     )
-    note = (
-        "Best time of load_dataset on 28 x 28 images; peak of the memory that it allocates, by tracemalloc."
-    )
+    note = "Processor time of load_dataset on 28 x 28 images, and its peak of memory by tracemalloc."
     start_up = list(start_up_times(1 if arguments.quick else 5))
     results.write(
         [Table("Loading images", columns, rows, note), Table("Start-up", ("Command", "Time (s)"), start_up)]
