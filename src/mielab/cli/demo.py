@@ -9,6 +9,7 @@ from mielab.cli.common import Data, Json, Out, Overwrite, Resume, emit
 
 def demo(
     out: Out,
+    ka: Annotated[float | None, typer.Option(metavar="X", help="The radius times the wavenumber.")] = None,
     steps: Annotated[int | None, typer.Option(metavar="N", help="The number of batches.")] = None,
     data: Data = None,
     resume: Resume = False,
@@ -18,7 +19,7 @@ def demo(
     """Design, verify, export and measure a small particle."""
     from mielab.workflows.demo import run_demo
 
-    result = run_demo(out, data=data, steps=steps, resume=resume, overwrite=overwrite)
+    result = run_demo(out, data=data, ka=ka, steps=steps, resume=resume, overwrite=overwrite)
     verified = "verified" if result.converged else "NOT converged"
     rows = {
         f"{verified} at order {result.n_max}": result.accuracy,

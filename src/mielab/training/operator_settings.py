@@ -37,10 +37,6 @@ class OperatorTraining(TrainingSettings):
             vars(self).update({name: value for name, value in _PAPER_PRESET.items() if name not in given})
         return self
 
-    def with_steps(self, steps: int) -> Self:
-        """This many steps, also where the configuration counts in epochs."""
-        return self.updated(steps=steps).model_copy(update={"epochs": None})
-
 
 class OperatorSettings(Settings):
     n_max: int = Field(_DEFAULT_ORDER, ge=1, le=MAX_ORDER, description="The highest multipole order.")

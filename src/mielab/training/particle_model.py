@@ -13,7 +13,7 @@ from mielab.solvers.propagator.blocks import propagator_blocks
 from mielab.solvers.recursion.imbedding import recursion_blocks
 from mielab.solvers.solve import solve_particle
 from mielab.tmatrix.matrix import TMatrix
-from mielab.training.particle_settings import DesignSettings
+from mielab.training.particle_settings import HIGHEST_TRAINING_ORDER, DesignSettings
 from mielab.training.scatterer import Scatterer
 
 # Long steps and single precision err by about 1e-3 in T: far below the jitter, and twice as fast.
@@ -64,12 +64,16 @@ class ParticleModel(Scatterer):
 
 
 def training_order(settings: DesignSettings, ka: float, highest_permittivity: float) -> int:
-    """The paper takes ka + 5. Inside there are orders up to ka sqrt(eps), though few paths reach them."""
+    """The paper takes ka + 5, but inside the particle the field has orders up to ka sqrt(eps)."""
     if settings.n_max is not None:
         return settings.n_max
     if settings.recipe == "paper":
         return ceil(ka + 5)
-    return ceil(ka * (1 + 0.6 * (np.sqrt(max(highest_permittivity, 1)) - 1)) + 4)
+    # At a printer's low contrast little light is trapped, and the highest of those orders stay dark.
+    reached = 0.6 if settings.process else 1.0
+    return min(
+        ceil(ka * (1 + reached * (np.sqrt(max(highest_permittivity, 1)) - 1)) + 4), HIGHEST_TRAINING_ORDER
+    )
 
 
 def gaussian_blur(centres: np.ndarray, width: float | np.ndarray) -> torch.Tensor:

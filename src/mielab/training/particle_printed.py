@@ -191,7 +191,7 @@ class ResinParticle(_PrintedParticle):
     def _follow(self, field: np.ndarray) -> None:
         if not self.is_binary:
             wanted = bridges(field, self.allowed, self.brush)
-            field = np.where(wanted > 0, np.maximum(field, 0.3), field)
+            field = np.where(wanted == 0, field, 0.3 * wanted)
         free = self.allowed & ~self.pedestal
         follow_field(self.solid.numpy(), field, free, self.brush, 2 if self.is_binary else 1000)
         self.is_binary.fill_(True)

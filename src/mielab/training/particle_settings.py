@@ -11,16 +11,19 @@ from mielab.limits import MAX_ORDER
 from mielab.particle.grid import Rule
 from mielab.training.settings import OpticsSettings, TrainingSettings
 
+# Verification needs room for an order that is a quarter higher.
+HIGHEST_TRAINING_ORDER = int(MAX_ORDER / 1.25)
+
 # What an unset key becomes, for each kind of design.
 _PAPER: dict[str, Any] = {
-    "particle": {"ka": 10.0, "permittivity_range": (1.0, 5.0), "rule": "paper", "starting_fill": 0.3},
+    "particle": {"ka": 10.0, "permittivity_range": (1.0, 4.0), "rule": "paper", "starting_fill": 0.3},
     "optics": {},
     "training": {"steps": 800, "batch_size": 1000, "learning_rate": 0.1},
 }
 _FREE: dict[str, Any] = {
     "particle": {
-        **{"ka": 10.0, "permittivity_range": (1.0, 5.0), "rule": "factorised"},
-        **{"starting_fill": 0.3, "blur_kr": 0.4, "jitter": 0.005},
+        **{"ka": 10.0, "permittivity_range": (1.0, 4.0), "rule": "factorised"},
+        **{"starting_fill": 0.35, "blur_kr": 0.5, "jitter": 0.005},
     },
     "optics": {"direction": "anywhere", "polar_range_rad": (0.9, 3.0)},
     "training": {
@@ -54,7 +57,7 @@ class DesignSettings(Settings):
     radial_cells: int | None = Field(None, ge=1, le=2000, description="Without a process; 5 ka by default.")
     polar_cells: int = Field(60, ge=1, le=500, description="Without a process.")
     n_max: int | None = Field(
-        None, ge=1, le=int(MAX_ORDER / 1.25), description="The training order; by default fit for the size."
+        None, ge=1, le=HIGHEST_TRAINING_ORDER, description="The training order; by default fit for the size."
     )
     rule: Rule | None = Field(None, description="The factorisation rule: factorised, blended or paper.")
     method: Literal["propagator", "recursion"] = Field(

@@ -95,6 +95,10 @@ class TrainingSettings(Settings):
             raise InputError("radius_range must be [least, greatest], both above 0")
         return self
 
+    def with_steps(self, steps: int) -> Self:
+        """This many steps, also where the configuration counts in epochs."""
+        return self.updated(steps=steps).model_copy(update={"epochs": None})
+
     def rate_share(self, progress: float) -> float:
         """The share of the learning rates that applies at this point of the training."""
         return 0.505 + 0.495 * cos(pi * progress) if self.schedule == "cosine" else 1.0

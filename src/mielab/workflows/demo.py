@@ -15,8 +15,14 @@ from mielab.training.particle_settings import DesignSettings
 from mielab.workflows.export import export_design
 from mielab.workflows.lab import measure
 from mielab.workflows.run_folder import RunFolder
+from mielab.workflows.training_job import command_line
 
-_SETTINGS = {"process": DEFAULT_PROCESS, "ka": 14.0, "training": {"steps": 500, "batch_size": 500}}
+# Ten detectors and fine detail: more accurate in few steps than the defaults, and less tolerant of the dose.
+_SETTINGS = {
+    **{"process": DEFAULT_PROCESS, "ka": 20.0, "dose_jitter": 0.25, "blur_kr": 0.7, "starting_fill": 0.5},
+    "optics": {"paired": False, "detector_radius": 0.12},
+    "training": {"steps": 400, "batch_size": 500, "learning_rate": 0.1, "mask_learning_rate": 0.1},
+}
 _MEASURED_IMAGES = 1_000
 
 
@@ -43,13 +49,14 @@ def run_demo(
     out: str | Path,
     *,
     data: Dataset | str | Path | None = None,
+    ka: float | None = None,
     steps: int | None = None,
     resume: bool = False,
     overwrite: bool = False,
 ) -> Demo:
     """Design a small resin particle, verify it, export it, measure it and write its report."""
     settings = parse_settings(_SETTINGS, DesignSettings, "The demo")
-    problem = ParticleProblem.read(settings.updated(training=settings.training.updated(steps=steps)))
+    problem = ParticleProblem.read(settings.updated(ka=ka, training=settings.training.updated(steps=steps)))
     folder = RunFolder.claim(out, resume=resume, overwrite=overwrite)
     run_path = folder.path / "run.jsonl"
     refuse_existing([folder.path / SIDECAR_NAME, run_path], folder.overwrite)
@@ -58,7 +65,7 @@ def run_demo(
 
     notice(f"1/4 Designing a resin particle on {dataset.name}. A first run also compiles the solver.")
     design = problem.solve(dataset, *folder.checkpoints(problem.identity, dataset, "particle", "control"))
-    design = replace(design, command="mielab demo" + ("" if steps is None else f" --steps {steps}"))
+    design = replace(design, command=command_line("mielab demo", None, {"--ka": ka, "--steps": steps}))
     notice("2/4 Exporting it, and solving it as printed.")
     exported = export_design(design, folder.path, "stl", data=dataset, overwrite=folder.overwrite)
     notice("3/4 Measuring it on the simulated bench.")

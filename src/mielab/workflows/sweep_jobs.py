@@ -82,9 +82,7 @@ def _particle_task(settings: Mapping[str, Any], source: str, folder: Path, quick
     problem = ParticleProblem.read(parse_settings(settings, DesignSettings, source), folder)
     if quick:
         # The size stays, since a process has a smallest particle that it can print.
-        training = problem.settings.training.updated(steps=2, polish_steps=0).model_copy(
-            update={"epochs": None}
-        )
+        training = problem.settings.training.updated(polish_steps=0).with_steps(2)
         problem = replace(problem, settings=problem.settings.updated(training=training))
     return ParticleTask(problem)
 

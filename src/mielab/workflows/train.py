@@ -6,35 +6,20 @@ from pathlib import Path
 from mielab.data.images import Dataset
 from mielab.data.loading import load_dataset
 from mielab.errors import InputError
-from mielab.files.settings import load_settings
 from mielab.tmatrix.counting import ParameterCount
 from mielab.tmatrix.invariants import Invariants, invariants
 from mielab.training.operator_design import OperatorProblem
 from mielab.training.operator_settings import OperatorSettings
 from mielab.workflows.run_folder import RunFolder
+from mielab.workflows.training_job import TrainingResult, command_line, read_config
 
 
 @dataclass(frozen=True)
-class TrainedOperator:
+class TrainedOperator(TrainingResult):
     """The test figures of a training, and where its files are. A given T-matrix has no `parameters`."""
 
-    accuracy: float
-    samples: int
-    interval: tuple[float, float]
-    validation_accuracy: float | None
-    control_accuracy: float | None
-    detected_share: float
-    photons_needed: float | None
-    n_max: int
     parameters: ParameterCount | None
     invariants: Invariants
-    data_name: str
-    seed: int
-    training_time_s: float | None
-    processor_time_s: float | None
-    design_path: Path
-    tmatrix_path: Path
-    report_path: Path
 
 
 def train_operator(
@@ -51,10 +36,7 @@ def train_operator(
     overwrite: bool = False,
 ) -> TrainedOperator:
     """Train as `config` says, which is a TOML file or its settings. The other arguments win over it."""
-    if isinstance(config, str | Path):
-        settings, beside = load_settings(config, OperatorSettings), Path(config).parent
-    else:
-        settings, beside = config or OperatorSettings(), Path()
+    settings, beside = read_config(config, OperatorSettings)
     _check_flags(settings, n_max, layout)
     training = settings.training.updated(preset=preset, seed=seed)
     settings = settings.updated(
@@ -70,29 +52,9 @@ def train_operator(
         dataset, *folder.checkpoints(problem.configuration, dataset, "operator", "control")
     )
     flags = {"--n-max": n_max, "--layout": layout, "--preset": preset, "--steps": steps, "--seed": seed}
-    words = [Path(config).name] if isinstance(config, str | Path) else []
-    words += [f"{flag} {value}" for flag, value in flags.items() if value is not None]
-    folder.write(replace(design, command=" ".join([design.command, *words])), dataset)
-    figures = design.figures
-    assert figures is not None
-    return TrainedOperator(
-        accuracy=figures.accuracy,
-        samples=figures.samples,
-        interval=figures.interval,
-        validation_accuracy=figures.validation_accuracy,
-        control_accuracy=figures.control_accuracy,
-        detected_share=figures.detected_share,
-        photons_needed=figures.photons_needed,
-        n_max=figures.n_max,
-        parameters=problem.parameter_count,
-        invariants=invariants(design.tmatrix),
-        data_name=design.data_name,
-        seed=design.seed,
-        training_time_s=figures.training_time_s,
-        processor_time_s=figures.processor_time_s,
-        design_path=folder.design_path,
-        tmatrix_path=folder.tmatrix_path,
-        report_path=folder.report_path,
+    folder.write(replace(design, command=command_line(design.command, config, flags)), dataset)
+    return TrainedOperator.of(
+        design, folder, parameters=problem.parameter_count, invariants=invariants(design.tmatrix)
     )
 
 
