@@ -127,6 +127,7 @@ class _Run:
             share = min((step + 1) / _WARM_UP_STEPS, 1.0) * share
         for group, rate in zip(self.optimiser.param_groups, self.rates, strict=True):
             group["lr"] = rate * share
+        self.optimiser.param_groups[0]["lr"] *= self.scatterer.rate_share(progress)
         tmatrix = self.scatterer(progress)
         if self.settings.pruned_share and step % _STEPS_PER_ROUND == 0:
             self.readout.prune(tmatrix)

@@ -4,7 +4,14 @@ import numpy as np
 import torch
 
 from mielab.particle.particle import Particle
-from mielab.training.particle_model import ParticleModel, bounded, gaussian_blur, training_order, unbounded
+from mielab.training.particle_model import (
+    ParticleModel,
+    bounded,
+    deblurred,
+    gaussian_blur,
+    training_order,
+    unbounded,
+)
 from mielab.training.particle_settings import DesignSettings
 
 
@@ -28,11 +35,14 @@ class FreeParticle(ParticleModel):
             scaled_kr = radii_kr[:, None] * start.ka / self.ka
             given = start.permittivity_at(scaled_kr * np.sin(theta_rad), scaled_kr * np.cos(theta_rad))
             share = (given.real - self.low) / (self.high - self.low)
-        self.angles = torch.nn.Parameter(unbounded(share))
+        angles = unbounded(share)
+        self.angles = torch.nn.Parameter(angles if start is None else deblurred(angles, self._blurred))
+
+    def _blurred(self, values: torch.Tensor) -> torch.Tensor:
+        return (self.polar_blur @ (self.radial_blur @ values)[:, :, None])[:, :, 0]
 
     def permittivity(self, progress: float) -> torch.Tensor:
-        blurred = (self.polar_blur @ (self.radial_blur @ self.angles)[:, :, None])[:, :, 0]
-        return self.low + (self.high - self.low) * bounded(blurred)
+        return self.low + (self.high - self.low) * bounded(self._blurred(self.angles))
 
     def particle(self) -> Particle:
         permittivity = self.permittivity(1.0).detach().double().numpy()

@@ -1,6 +1,7 @@
 """What every trained particle shares: the way from its permittivity to a T-matrix that stays true."""
 
 from abc import abstractmethod
+from collections.abc import Callable
 from math import ceil
 
 import numpy as np
@@ -81,6 +82,14 @@ def gaussian_blur(centres: np.ndarray, width: float | np.ndarray) -> torch.Tenso
     scaled = (centres[:, None] - centres) / np.maximum(width, 1e-9)[..., None, None]
     weights = np.exp(-(np.minimum(np.abs(scaled), 8) ** 2) / 2)
     return torch.from_numpy(weights / weights.sum(axis=-1, keepdims=True)).float()
+
+
+def deblurred(values: torch.Tensor, blur: Callable[[torch.Tensor], torch.Tensor]) -> torch.Tensor:
+    """What `blur` turns into nearly these values (Van Cittert), so that a start is not blurred twice."""
+    sharp = values
+    for _ in range(20):
+        sharp = sharp + values - blur(sharp)
+    return sharp
 
 
 def bounded(angle: torch.Tensor) -> torch.Tensor:

@@ -13,7 +13,14 @@ from mielab.particle.particle import Particle
 from mielab.particle.profile import PROFILE_RULE, Profile, polar_shape
 from mielab.training.bridges import bridges
 from mielab.training.brush import follow_field
-from mielab.training.particle_model import ParticleModel, bounded, gaussian_blur, training_order, unbounded
+from mielab.training.particle_model import (
+    ParticleModel,
+    bounded,
+    deblurred,
+    gaussian_blur,
+    training_order,
+    unbounded,
+)
 from mielab.training.particle_settings import DesignSettings
 
 _TRAINING_CELL_KR = 0.3
@@ -21,7 +28,7 @@ _PEDESTAL_SHARE = 0.4
 _MOST_CELLS = 4_000_000
 # The stages of a two-material design, as shares of the training.
 _JOINING_FROM, _SHARP_FROM, _BINARY_FROM, _FROZEN_FROM = 0.1, 0.4, 0.55, 0.88
-_PULL = 0.2
+_PULL, _PUSH = 0.2, 4.0
 
 
 class _PrintedParticle(ParticleModel):
@@ -105,7 +112,8 @@ class GradedParticle(_PrintedParticle):
 
     def __init__(self, settings: DesignSettings, process: Process, start: Particle | None = None) -> None:
         super().__init__(settings, process, start, foot_share=0.0, margin=0)
-        self.angles = torch.nn.Parameter(unbounded(self.starting_fill))
+        angles = unbounded(self.starting_fill)
+        self.angles = torch.nn.Parameter(angles if start is None else deblurred(angles, self._blurred))
 
     def _permittivity(self) -> torch.Tensor:
         written = self.low + (self.high - self.low) * bounded(self._blurred(self.angles))
@@ -159,22 +167,26 @@ class ResinParticle(_PrintedParticle):
             fill = fill + self._dose_error(fill.detach())
         return self._on_polar_cells(self.low + (self.high - self.low) * fill)
 
+    def rate_share(self, progress: float) -> float:
+        """The sharper the surface, the more resin the same step of the field moves."""
+        return 0.25 + 0.75 * (1 - _ramp(progress, 0.0, _SHARP_FROM)) ** 2
+
     def project(self) -> None:
         """Pull the levels toward the shape that they describe, with its bridges.
 
         A field left to itself goes flat near 0, where the smallest step moves a surface far.
         """
-        strength = _ramp(self.progress, _JOINING_FROM, _SHARP_FROM)
+        training = self.settings.training
+        rate = training.learning_rate * training.rate_share(self.progress) * self.rate_share(self.progress)
+        strength = min(rate * _ramp(self.progress, _JOINING_FROM, _SHARP_FROM), 0.25)
         if self.is_binary:
             shape = 2 * self.solid.float() - 1
         else:
             field = self._field()
             wanted = torch.from_numpy(bridges(field.numpy(), self.allowed, self.brush))
-            self.levels.add_(strength * wanted * (0.4 - wanted * field).relu())
+            self.levels.add_(_PUSH * strength * wanted * (0.4 - wanted * field).relu())
             shape = torch.tanh(5 * field)
-        training = self.settings.training
-        rate = training.learning_rate * training.rate_share(self.progress)
-        self.levels.lerp_(shape, min(_PULL * strength * rate, 1.0)).clamp_(-1, 1)
+        self.levels.lerp_(shape, _PULL * strength).clamp_(-1, 1)
 
     def profile(self) -> Profile:
         return self._profile_of(np.where(self.solid.numpy(), self.high, self.empty.host_permittivity))

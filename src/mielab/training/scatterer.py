@@ -16,6 +16,10 @@ class Scatterer(torch.nn.Module, ABC):
     def forward(self, progress: float) -> TMatrix:
         """The T-matrix of order `n_max` for a training step. `progress` runs from 0 to 1."""
 
+    def rate_share(self, progress: float) -> float:
+        """A factor on the scatterer's learning rate, on top of the schedule."""
+        return 1.0
+
     def project(self) -> None:
         """Restore the constraints after an optimiser step."""
 
