@@ -65,3 +65,13 @@ def test_the_particle_that_is_trained_is_the_one_that_is_saved(settings):
 def test_a_particle_smaller_than_the_voxel_is_refused():
     with pytest.raises(InputError, match="too small"):
         model_of(process="ip-dip-10x", ka=10.0)
+
+
+@pytest.mark.parametrize("seed", range(12))
+def test_the_first_body_holds_nearly_all_of_the_field(seed):
+    model, _ = model_of(process="ip-dip-63x", ka=28.0)
+    noise = ndimage.gaussian_filter(np.random.default_rng(seed).normal(size=model.levels.shape), (2.5, 3.5))
+    model.levels.data = torch.tensor(0.4 * noise / noise.std()).float()
+    model.permittivity(1.0)
+    wanted = model._field().detach().numpy() > 0
+    assert model.solid.numpy()[wanted].mean() > 0.85

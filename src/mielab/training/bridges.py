@@ -6,7 +6,9 @@ from scipy import ndimage, sparse
 from scipy.sparse.csgraph import dijkstra
 
 
-def bridges(field: np.ndarray, allowed: np.ndarray, brush: tuple[int, int]) -> np.ndarray:
+def bridges(
+    field: np.ndarray, allowed: np.ndarray, brush: tuple[int, int], *, open_voids: bool = True
+) -> np.ndarray:
     """+1 where the field should be positive (solid), -1 where negative, and 0 elsewhere.
 
     Paths are those of the whole brush. What is thinner than the brush is to vanish, and so is an island
@@ -14,7 +16,7 @@ def bridges(field: np.ndarray, allowed: np.ndarray, brush: tuple[int, int]) -> n
     """
     wanted = np.zeros(field.shape, dtype=np.float32)
     # Solid starts from the pedestal on the axis, and void from the far corner of the map.
-    for sign, source in ((1, 0), (-1, -1)):
+    for sign, source in ((1, 0), (-1, -1)) if open_voids else ((1, 0),):
         signed = np.where((sign > 0) & ~allowed, -1e3, sign * np.where(wanted == 0, field, wanted))
         windows = sliding_window_view(signed, brush)
         fits = windows.min(axis=(2, 3)) > 0

@@ -29,6 +29,9 @@ _MOST_CELLS = 4_000_000
 # The stages of a two-material design, as shares of the training.
 _JOINING_FROM, _SHARP_FROM, _BINARY_FROM, _FROZEN_FROM = 0.1, 0.4, 0.55, 0.88
 _PULL, _PUSH = 0.2, 4.0
+_GROWTH_ROUNDS = 6
+# Enough to pay for the slivers of air that a bridge must fill on its way.
+_BRIDGE_WEIGHT = 3.0
 
 
 class _PrintedParticle(ParticleModel):
@@ -201,11 +204,19 @@ class ResinParticle(_PrintedParticle):
         return torch.where(torch.from_numpy(self.pedestal), 0.3, field)
 
     def _follow(self, field: np.ndarray) -> None:
-        if not self.is_binary:
-            wanted = bridges(field, self.allowed, self.brush)
-            field = np.where(wanted == 0, field, 0.3 * wanted)
-        free = self.allowed & ~self.pedestal
-        follow_field(self.solid.numpy(), field, free, self.brush, 2 if self.is_binary else 1000)
+        solid, free = self.solid.numpy(), self.allowed & ~self.pedestal
+        if self.is_binary:
+            follow_field(solid, field, free, self.brush, 2)
+            return
+        wanted = bridges(field, self.allowed, self.brush)
+        target = np.where(wanted == 0, field, 0.3 * wanted)
+        # A channel can cut a branch off. Later rounds bridge it again, and leave the seams to the brush.
+        for _ in range(_GROWTH_ROUNDS):
+            follow_field(solid, target, free, self.brush, 1000)
+            # Where the axis is still empty, it may be a void's only way out.
+            passable = self.allowed & (solid | (np.arange(solid.shape[1]) >= self.brush[1]))
+            crossing = bridges(np.where(solid, 0.3, field), passable, self.brush, open_voids=False) > 0
+            target = np.where(crossing & ~solid, _BRIDGE_WEIGHT, np.where(solid, 0.3, field))
         self.is_binary.fill_(True)
 
     def _dose_error(self, fill: torch.Tensor) -> torch.Tensor:

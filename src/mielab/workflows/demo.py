@@ -21,7 +21,7 @@ from mielab.workflows.training_job import command_line
 _SETTINGS = {
     **{"process": DEFAULT_PROCESS, "ka": 20.0, "dose_jitter": 0.25, "blur_kr": 0.7, "starting_fill": 0.5},
     "optics": {"paired": False, "detector_radius": 0.12},
-    "training": {"steps": 400, "batch_size": 500, "learning_rate": 0.1, "mask_learning_rate": 0.1},
+    "training": {"steps": 400, "batch_size": 500, "learning_rate": 0.2, "mask_learning_rate": 0.1},
 }
 _MEASURED_IMAGES = 1_000
 
