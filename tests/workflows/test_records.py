@@ -1,0 +1,89 @@
+"""The shipped designs: their files, their rules and the figures that the manual quotes."""
+
+import json
+import runpy
+
+import numpy as np
+import pytest
+
+import mielab
+from mielab.design.evaluation import evaluate
+from mielab.files.settings import load_settings
+from mielab.studies.study import Study
+from mielab.training.particle_design import ParticleProblem
+from mielab.training.particle_settings import DesignSettings
+
+PRINTED = [f"fabrication/designs/{name}" for name in ("mnist-resin", "mnist-graded")]
+PARTICLES = ["simulations/records/mnist-paper", *PRINTED]
+OPERATOR = "simulations/records/mnist-operator"
+
+
+@pytest.fixture(scope="module")
+def mnist(shared_folder):
+    return mielab.load_dataset(shared_folder / "data/mnist")
+
+
+@pytest.mark.parametrize("stem", [OPERATOR, *PARTICLES])
+def test_the_stored_accuracy_is_that_of_the_scatterer(stem, repository, mnist):
+    design = mielab.load_design(repository / f"{stem}.h5")
+    tmatrix = design.tmatrix
+    if design.particle is not None:
+        tmatrix = mielab.solve_particle(design.particle, design.figures.n_max).resized(tmatrix.n_max)
+    found = evaluate(tmatrix, design.optics, mnist.test).accuracy
+    assert found == pytest.approx(design.figures.accuracy, abs=3e-4)
+
+
+@pytest.mark.parametrize("stem", [OPERATOR, *PARTICLES])
+def test_the_manual_quotes_the_stored_figures(stem, repository):
+    figures = mielab.load_design(repository / f"{stem}.h5").figures
+    page = (repository / "docs/results.md").read_text(encoding="utf-8")
+    assert all(f"{value:.4f}" in page for value in (figures.accuracy, figures.control_accuracy) if value)
+
+
+@pytest.mark.parametrize("stem", PARTICLES)
+def test_a_particle_ships_with_the_configuration_that_made_it(stem, repository):
+    path, design = repository / f"{stem}.toml", mielab.load_design(repository / f"{stem}.h5")
+    problem = ParticleProblem.read(load_settings(path, DesignSettings), path.parent)
+    assert problem.configuration == design.configuration
+    assert design.figures.converged
+
+
+def test_the_paper_record_keeps_to_the_papers_setting(repository):
+    design = mielab.load_design(repository / f"{PARTICLES[0]}.h5")
+    permittivity, detectors = design.particle.permittivity, design.optics.detectors
+    assert np.isrealobj(permittivity) and permittivity.min() >= 1 and design.particle.ka <= 20
+    assert (len(detectors), detectors.field, design.optics.needs_control) == (10, "scattered", False)
+
+
+@pytest.mark.parametrize("stem", PRINTED)
+def test_a_printable_record_passes_the_checker(stem, repository, run_cli):
+    design = mielab.load_design(repository / f"{stem}.h5")
+    assert run_cli("check", repository / f"{stem}.h5").code == 0
+    assert design.optics.detectors.field == "total" and design.figures.n_max <= 70
+    np.testing.assert_allclose(design.profile.to_particle(1550).permittivity, design.particle.permittivity)
+
+
+def test_figure_5_runs_small(repository, tmp_path, monkeypatch):
+    monkeypatch.setattr("sys.argv", ["figure5.py", "--quick", "--out", str(tmp_path)])
+    runpy.run_path(str(repository / "simulations/figure5.py"), run_name="__main__")
+    (table,) = json.loads((tmp_path / "figure5.json").read_text())["tables"]
+    assert [row[:2] for row in table["rows"]] == [["the paper's recipe", 3], ["robust recipe", 3]]
+    assert (tmp_path / "figure5.png").stat().st_size > 20_000
+
+
+@pytest.mark.parametrize(("name", "ka"), [("levers", 2), ("resin_sizes", 5)])
+def test_a_design_study_runs_small(name, ka, repository, tmp_path, monkeypatch):
+    study = load_settings(repository / f"simulations/{name}.toml", Study)
+    monkeypatch.chdir(repository / "simulations")
+    sample = mielab.load_dataset("sample")
+    few = [part.subset(slice(50)) for part in (sample.train, sample.validation, sample.test)]
+    small = study.updated(grid={"ka": [ka]})
+    assert not mielab.run_sweep(
+        small, out=tmp_path, data=mielab.Dataset("few", *few), quick=True, workers=1
+    ).failed
+
+
+def test_the_overview_picture_is_drawn(repository, tmp_path, monkeypatch):
+    monkeypatch.setattr("sys.argv", ["overview.py", "--quick", "--out", str(tmp_path)])
+    runpy.run_path(str(repository / "simulations/overview.py"), run_name="__main__")
+    assert (tmp_path / "overview.png").stat().st_size > 20_000
