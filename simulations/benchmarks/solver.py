@@ -7,6 +7,7 @@ Without --peers, ADDA and torchgdm are left out. With it, treams must be install
 """
 
 import argparse
+import functools
 import json
 import math
 import os
@@ -59,13 +60,17 @@ def random_cells(ka):
     return np.random.default_rng(0).uniform(1, RESIN, (round(5 * ka), 60))
 
 
+@functools.cache
+def random_weights(shape):
+    return torch.rand(shape, dtype=torch.complex128, generator=torch.Generator().manual_seed(0))
+
+
 def with_gradient(cells, ka, n_max, refinements=(1.0,), **options):
     """T, and the gradient of a loss that touches all of it. Two refinements are extrapolated."""
     permittivity = torch.tensor(cells, requires_grad=True)
     solved = [solve(permittivity, ka, n_max, refinement=k, **options).blocks for k in refinements]
     blocks = solved[0] if len(solved) == 1 else (4 * solved[1] - solved[0]) / 3
-    generator = torch.Generator().manual_seed(0)
-    blocks.backward(torch.rand(blocks.shape, dtype=torch.float32, generator=generator).to(blocks.dtype))
+    blocks.backward(random_weights(blocks.shape))
     return TMatrix.from_blocks(blocks.detach())
 
 

@@ -113,8 +113,10 @@ def solve_particle(
 
 def _conserves_energy(blocks: torch.Tensor, has_gain: bool, has_loss: bool) -> bool:
     """Only gain scatters more than it takes from the beam, and only loss less. Singular shells break this."""
-    scattered = torch.vdot(blocks.flatten(), blocks.flatten()).real.item()
-    created = scattered + blocks.diagonal(dim1=1, dim2=2).sum().real.item()
+    # Neither torch nor BLAS: their threads would go on spinning, on the cores that the gradient needs next.
+    entries = blocks.cpu().resolve_conj().numpy()
+    scattered = float(sum(np.einsum("mij,mij->", part, part) for part in (entries.real, entries.imag)))
+    created = scattered + float(np.einsum("mii->", entries.real))
     slack = 1e-12 + scattered**0.5 * (1e-2 if has_loss else 1e-6)
     return bool(np.isfinite(scattered)) and (has_gain or created <= slack) and (has_loss or -created <= slack)
 

@@ -40,8 +40,22 @@ class Problem:
 
 
 def node_values(permittivity: torch.Tensor, polar_edges_rad: np.ndarray, n_max: int) -> torch.Tensor:
-    projection = torch.from_numpy(node_projection(tuple(polar_edges_rad.tolist()), n_max))
-    return torch.stack([permittivity, 1 / permittivity], dim=1) @ projection.to(permittivity.dtype)
+    projection = node_projection(tuple(polar_edges_rad.tolist()), n_max)
+    return _Project.apply(torch.stack([permittivity, 1 / permittivity], dim=1), projection)
+
+
+class _Project(torch.autograd.Function):
+    """A product with a real matrix. It avoids BLAS, whose threads would then spin beside those of the blocks."""
+
+    @staticmethod
+    def forward(context: Any, values: torch.Tensor, projection: np.ndarray) -> torch.Tensor:
+        array = values.detach().resolve_conj().resolve_neg().numpy()
+        context.projection = projection
+        return torch.from_numpy(np.einsum("rwc,cn->rwn", array, projection.astype(array.dtype)))
+
+    @staticmethod
+    def backward(context: Any, by_nodes: torch.Tensor) -> tuple[torch.Tensor, None]:
+        return _Project.apply(by_nodes, context.projection.T), None
 
 
 def propagator_blocks(

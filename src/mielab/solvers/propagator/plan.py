@@ -14,19 +14,14 @@ import numpy as np
 
 from mielab.errors import InputError
 from mielab.limits import MAX_RADIAL_STEPS
+from mielab.solvers.propagator.splittings import FOUR_KICKS, SIX_KICKS, stages_of
 from mielab.solvers.propagator.vacuum import carry_vacuum, surface_waves
-
-# The symmetric six-stage method of order four by Blanes and Moan (2002): drift, kick, ..., drift.
-_HALF = (0.0792036964311957, 0.209515106613362, 0.353172906049774, -0.143851773179818, -0.0420650803577195)
-_HALF_STEP = (*_HALF, 0.5 - _HALF[1] - _HALF[3])
-_WEIGHTS = np.array([*_HALF_STEP, 1 - 2 * sum(_HALF[::2]), *_HALF_STEP[::-1]])
-_IS_KICK = np.arange(13) % 2 == 1
-# Each kind of stage sees the radius that the other kind has reached.
-_PLACES = np.where(_IS_KICK, np.cumsum(_WEIGHTS * ~_IS_KICK), np.cumsum(_WEIGHTS * _IS_KICK))
 
 _PHASE_PER_STEP = 0.5
 _DECAY_PER_STEP = 1.0
 _CORE_ORDER = 4
+# In a cell thinner than this share of a step, four kicks are about as exact as six are over a whole step.
+_THIN_CELL = 0.72
 
 
 class Steps(NamedTuple):
@@ -114,8 +109,9 @@ def make_plan(
         cell = np.searchsorted(edges, inner, side="right") - 1
         radial_rate = (order + 0.5) * anisotropy
         rates = (radial_rate * refinement / _DECAY_PER_STEP, index * refinement / phase_per_step)
-        radii = _step_edges(inner, outer, *rates, MAX_RADIAL_STEPS - step_count)
+        radii, length = _step_edges(inner, outer, *rates, MAX_RADIAL_STEPS - step_count)
         step_count += len(radii) - 1
+        splitting = FOUR_KICKS if length < _THIN_CELL and refinement <= 1 else SIX_KICKS
         # The index counts too, since in a metal the solutions grow at that rate.
         growths = np.maximum(radial_rate * np.diff(np.log(radii)), index * np.diff(radii))
         cuts = [0]
@@ -126,7 +122,7 @@ def make_plan(
                 growth = 0.0
             growth += added
         for first, last in pairwise([*cuts, len(growths)]):
-            stages.append(_stages(radii[first : last + 1]))
+            stages.append(stages_of(splitting, radii[first : last + 1]))
             stage_count += len(stages[-1][0])
             layers.append((stage_count, cell, radii[last]))
 
@@ -176,8 +172,10 @@ def _levels(
     return np.append(core, np.maximum(radii, core)), orders
 
 
-def _step_edges(inner: float, outer: float, per_log: float, per_length: float, allowed: int) -> np.ndarray:
-    """Steps that grow with the radius until the wavelength limits them, and are equal from there on."""
+def _step_edges(
+    inner: float, outer: float, per_log: float, per_length: float, allowed: int
+) -> tuple[np.ndarray, float]:
+    """The edges, and the whole length in steps. Steps grow with the radius until the wavelength limits them."""
     turn = min(max(per_log / per_length, inner), outer)
     below = per_log * log(turn / inner)
     total = below + per_length * (outer - turn)
@@ -189,14 +187,4 @@ def _step_edges(inner: float, outer: float, per_log: float, per_length: float, a
     marks = np.linspace(0, total, ceil(total) + 1)
     radii = inner * np.exp(np.minimum(marks, below) / per_log) + np.maximum(marks - below, 0) / per_length
     radii[-1] = outer
-    return radii
-
-
-def _stages(radii: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The stages of successive steps. The last drift of one and the first of the next are one product."""
-    widths = np.diff(radii)[:, None]
-    weights, places = widths * _WEIGHTS, radii[:-1, None] + widths * _PLACES
-    weights[1:, 0] += weights[:-1, -1]
-    used = np.ones(weights.shape, dtype=bool)
-    used[:-1, -1] = False
-    return np.broadcast_to(_IS_KICK, used.shape)[used], weights[used], places[used]
+    return radii, total
