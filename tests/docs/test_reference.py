@@ -27,11 +27,13 @@ TABLE = re.compile(r"(<!-- table: (.+?) -->\n).*?(<!-- end -->)", re.DOTALL)
 TRAIN = {"train": OperatorSettings()}
 DESIGN = {
     "free": DesignSettings().completed(),
-    "printed": DesignSettings(process="ip-dip-63x").completed(),
+    "solid resin": DesignSettings(process="ip-dip-63x").completed(),
+    "carved resin": DesignSettings(process="ip-dip-63x", dose_jitter=0.05).completed(),
+    "graded": DesignSettings(process="porous-silicon").completed(graded=True),
     "paper": DesignSettings(recipe="paper").completed(),
 }
-# These two choose among the three kinds of design, so their defaults are those of an empty file.
-CHOOSING_KEYS = ("process", "recipe")
+# These choose among the kinds of design, so their defaults are those of an empty file.
+CHOOSING_KEYS = ("process", "recipe", "dose_jitter")
 SHARED_FLAGS = ("--data", "--json", "--overwrite", "--resume")
 BOUNDS = {"gt": ">", "ge": "≥", "lt": "<", "le": "≤"}
 KINDS = {bool: "true or false", int: "whole number", float: "number", str: "text"}

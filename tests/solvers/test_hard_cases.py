@@ -212,3 +212,9 @@ def test_bad_input_is_refused_before_memory_is_taken(arguments, cause, method):
         assert tracemalloc.get_traced_memory()[1] < 2e6
     finally:
         tracemalloc.stop()
+
+
+@pytest.mark.parametrize("radial_cells", [30, 66, 90, 130])
+def test_thin_cells_with_their_shorter_method_are_as_exact_as_thick_ones(radial_cells):
+    solved = solve(np.full((radial_cells, 1), 2.35), 15.0, 26)
+    assert relative_error(solved, layered_sphere([2.35], [15.0], 26)) < 5e-6

@@ -3,6 +3,7 @@ import pytest
 import torch
 from scipy import ndimage
 
+from mielab.data.images import ImageSet
 from mielab.errors import InputError
 from mielab.fabrication.checker import check
 from mielab.fabrication.faults import floating, sealed
@@ -10,6 +11,8 @@ from mielab.fabrication.findings import errors_among
 from mielab.fabrication.offset import offset_fill
 from mielab.solvers.solve import solve_particle
 from mielab.training.bridges import bridges
+from mielab.training.checkpoint import Checkpoint
+from mielab.training.loop import train
 from mielab.training.particle_design import ParticleProblem
 from mielab.training.particle_settings import DesignSettings
 
@@ -54,8 +57,8 @@ def test_the_particle_that_is_trained_is_the_one_that_is_saved(settings):
     model, _ = model_of(ka=7.0, **settings)
     (parameter,) = model.parameters()
     parameter.data = torch.linspace(1, -1, parameter.numel()).view(parameter.shape)
-    model(1.0)
-    trained = model.eval()(1.0)
+    model(0.6)
+    trained = model.eval()(0.6)
     saved = solve_particle(model.particle(), model.order).resized(model.n_max)
     assert (trained.blocks - saved.blocks).norm() < 0.03 * saved.blocks.norm()
     trained.blocks.real.sum().backward()
@@ -75,3 +78,73 @@ def test_the_first_body_holds_nearly_all_of_the_field(seed):
     model.permittivity(1.0)
     wanted = model._field().detach().numpy() > 0
     assert model.solid.numpy()[wanted].mean() > 0.85
+
+
+def test_a_graded_particle_is_no_sharper_than_the_voxel():
+    model, process = model_of(process="porous-silicon", ka=14.0)
+    model.angles.data.fill_(-np.pi / 2)
+    middle = len(model.angles) // 2
+    model.angles.data[middle] = np.pi / 2
+    on_axis = (model.profile().permittivity[:, 0] - model.low) / (model.high - model.low)
+    assert (on_axis >= on_axis.max() / 2).sum() >= round(process.voxel_height_um / process.slice_um)
+
+
+@pytest.mark.parametrize("hatches", [-1, 1])
+def test_the_dose_error_of_training_is_that_of_the_tolerance_table(hatches):
+    model, _ = model_of(process="ip-dip-63x", ka=14.0)
+    model.permittivity(1.0)
+    solid = model.solid.numpy()
+    ring_volumes = np.arange(solid.shape[1]) + 0.5
+    exact = offset_fill(solid, 0.1 * hatches, (0.2, 0.1), (8, 4)).reshape(len(solid), 8, -1, 4).mean((1, 3))
+    soft = [model._fill(model._field(), moved).detach().numpy() for moved in (hatches, 0)]
+    wanted = ((exact - solid) * ring_volumes).sum()
+    stepped = model._moved(model.solid.float(), hatches).numpy() - solid
+    assert (stepped * ring_volumes).sum() == pytest.approx(wanted, rel=0.08)
+    # A staircase about a circle is 4 / pi times as long as the circle.
+    assert ((soft[0] - soft[1]) * ring_volumes).sum() == pytest.approx(wanted * np.pi / 4, rel=0.08)
+
+
+def test_a_fixed_body_is_solved_exactly_and_at_the_order_where_verification_starts():
+    model, _ = model_of(process="ip-dip-63x", ka=6.0)
+    model(0.6)
+    wrong = [model(0.9).blocks for _ in range(3)]
+    exact = solve_particle(model.particle(), model.final_order).resized(model.n_max).blocks
+    assert model.final_order > model.order
+    assert (model.eval()(1.0).blocks - exact).norm() < 1e-5 * exact.norm()
+    assert max((blocks - exact).norm() for blocks in wrong) > 0.1 * exact.norm()
+
+
+@pytest.mark.parametrize(
+    ("settings", "fill", "direction"),
+    [
+        ({"process": "ip-dip-63x"}, 0.97, "anywhere"),
+        ({"process": "ip-dip-63x", "dose_jitter": 0.05}, 0.5, "forward"),
+        ({"process": "porous-silicon"}, 0.4, "anywhere"),
+    ],
+)
+def test_defaults_follow_the_process_and_the_dose(settings, fill, direction):
+    completed = ParticleProblem.read(DesignSettings(**settings)).settings
+    assert (completed.starting_fill, completed.optics.direction) == (fill, direction)
+
+
+@pytest.mark.parametrize("stop_at", [0.4, 0.7, 0.95])
+def test_a_resin_design_resumes_from_every_stage_to_the_same_result(stop_at, tmp_path):
+    training = {"steps": 50, "batch_size": 20}
+    problem = ParticleProblem.read(
+        DesignSettings(process="ip-dip-63x", ka=5.0, dose_jitter=0.1, training=training)
+    )
+    images = ImageSet(np.random.default_rng(0).random((60, 4, 4), np.float32), np.arange(60) % 2, ("a", "b"))
+    optics, checkpoint = problem.settings.optics.build(2, (4, 4), 5.0), Checkpoint(tmp_path / "state", "same")
+    whole, stopped, resumed = (problem.model() for _ in range(3))
+
+    def interrupt(_, arguments):
+        if arguments[0] > stop_at:
+            raise KeyboardInterrupt
+
+    stopped.register_forward_pre_hook(interrupt)
+    expected = train(whole, optics, images, problem.settings.training)
+    with pytest.raises(KeyboardInterrupt):
+        train(stopped, optics, images, problem.settings.training, checkpoint)
+    found = train(resumed, optics, images, problem.settings.training, checkpoint)
+    assert torch.equal(resumed.solid, whole.solid)
+    np.testing.assert_array_equal(found.optics.mask_rad, expected.optics.mask_rad)

@@ -14,6 +14,7 @@ from mielab.design.figures import HistoryPoint
 from mielab.errors import InputError, MielabError, MielabWarning
 from mielab.optics.system import Optics
 from mielab.progress import progress_bar
+from mielab.tmatrix.matrix import TMatrix
 from mielab.training.checkpoint import Checkpoint
 from mielab.training.loss import Loss
 from mielab.training.readout import Readout
@@ -92,6 +93,7 @@ class _Run:
         self.queue = torch.zeros(0, dtype=torch.long)
         self.history: list[HistoryPoint] = []
         self.system: torch.Tensor | None = None
+        self.tmatrix: TMatrix | None = None
         self.rates = (settings.learning_rate, settings.mask_learning_rate, _READOUT_RATE)
         groups: list[dict[str, Any]] = [
             {"params": list(scatterer.parameters()), "weight_decay": settings.weight_decay},
@@ -132,8 +134,9 @@ class _Run:
         if self.settings.pruned_share and step % _STEPS_PER_ROUND == 0:
             self.readout.prune(tmatrix)
         # With a fixed scatterer and fixed detectors, one system serves the whole round.
-        if self.system is None or self.system.requires_grad or step % _STEPS_PER_ROUND == 0:
-            self.system = self.readout.system(tmatrix)
+        is_stale = tmatrix is not self.tmatrix or step % _STEPS_PER_ROUND == 0
+        if self.system is None or self.system.requires_grad or is_stale:
+            self.system, self.tmatrix = self.readout.system(tmatrix), tmatrix
         system = self.system
         result = self._update(system)
         with torch.no_grad():

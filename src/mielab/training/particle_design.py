@@ -22,7 +22,8 @@ from mielab.training.control import control_accuracy
 from mielab.training.loop import train, warn_below_floor
 from mielab.training.particle_free import FreeParticle
 from mielab.training.particle_model import ParticleModel
-from mielab.training.particle_printed import GradedParticle, ResinParticle
+from mielab.training.particle_printed import GradedParticle
+from mielab.training.particle_resin import ResinParticle
 from mielab.training.particle_settings import DesignSettings
 from mielab.training.teacher import soft_labels
 
@@ -57,7 +58,8 @@ class ParticleProblem:
             raise InputError(
                 f"{settings.start} holds no particle to start from. Name one from mielab design."
             )
-        return cls(settings.completed(), process, start, teacher)
+        graded = process is not None and process.kind == "graded"
+        return cls(settings.completed(graded=graded), process, start, teacher)
 
     @property
     def configuration(self) -> dict[str, Any]:
@@ -102,13 +104,13 @@ class ParticleProblem:
         optics, particle = trained.optics, model.particle()
         with torch.no_grad():
             trained_accuracy = evaluate(model(1.0), optics, dataset.test).accuracy
-        verified = verify(particle, optics, dataset.test, model.order)
+        verified = verify(particle, optics, dataset.test, model.final_order)
         _warn_about_gap(trained_accuracy, verified.accuracy)
         warn_below_floor(verified.evaluation.detected_share, training)
         figures = replace(
             figures_of(verified.evaluation, optics, verified.n_max),
             trained_accuracy=trained_accuracy,
-            trained_n_max=model.order,
+            trained_n_max=model.final_order,
             converged=verified.converged,
             convergence=verified.checks,
             history=trained.history,

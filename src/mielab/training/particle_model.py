@@ -31,6 +31,7 @@ class ParticleModel(Scatterer):
     def __init__(self, settings: DesignSettings, ka: float, order: int, rule: Rule) -> None:
         super().__init__()
         self.settings, self.ka, self.order, self.rule = settings, ka, order, rule
+        self.final_order = order
         self.n_max = min(order, ceil(ka + 2 * ka ** (1 / 3) + 1)) if settings.recipe == "robust" else order
 
     @abstractmethod
@@ -61,7 +62,7 @@ class ParticleModel(Scatterer):
         return TMatrix.from_blocks(blocks).resized(self.n_max)
 
     def finished(self) -> TMatrix:
-        return solve_particle(self.particle(), self.order).resized(self.n_max)
+        return solve_particle(self.particle(), self.final_order).resized(self.n_max)
 
 
 def training_order(settings: DesignSettings, ka: float, highest_permittivity: float) -> int:

@@ -27,22 +27,37 @@ _FREE: dict[str, Any] = {
     },
     "optics": {"direction": "anywhere", "polar_range_rad": (0.9, 3.0)},
     "training": {
-        **{"steps": 600, "batch_size": 1000, "learning_rate": 0.25, "pruned_share": 0.005},
+        **{"steps": 600, "batch_size": 1000, "learning_rate": 0.25, "pruned_share": 0.002},
         **{"positions": True, "sizes": True},
     },
 }
-_PRINTED: dict[str, Any] = {
-    "particle": {"ka": 16.0, "rule": "blended", "starting_fill": 0.65, "blur_kr": 0.9, "jitter": 0.008},
-    "optics": {"field": "total", "paired": True},
-    "training": {
-        **{"steps": 800, "batch_size": 1000, "learning_rate": 0.2, "pruned_share": 0.005},
-        **{"mask": True, "mask_learning_rate": 0.2, "gains": True},
-    },
+_READOUT = {
+    **{"steps": 800, "batch_size": 1000, "pruned_share": 0.002},
+    **{"mask": True, "mask_learning_rate": 0.4, "gains": True},
 }
+# At the rim of the beam and beyond it, every detector sees light from the whole image.
+_SIDE_PAIRS = {"field": "total", "paired": True, "direction": "anywhere", "polar_range_rad": (0.9, 1.5)}
+_GRADED: dict[str, Any] = {
+    "particle": {"ka": 20.0, "rule": "blended", "starting_fill": 0.4, "blur_kr": 0.5, "jitter": 0.005},
+    "optics": _SIDE_PAIRS,
+    "training": _READOUT | {"learning_rate": 0.5},
+}
+# Only a solid body outlasts a large error of the dose. From a grey start, training does not find one.
+_SOLID_RESIN: dict[str, Any] = {
+    "particle": {"ka": 20.0, "rule": "blended", "starting_fill": 0.97, "blur_kr": 1.2, "jitter": 0.004},
+    "optics": _SIDE_PAIRS,
+    "training": _READOUT | {"learning_rate": 0.1},
+}
+_CARVED_RESIN: dict[str, Any] = {
+    "particle": {"ka": 20.0, "rule": "blended", "starting_fill": 0.5, "blur_kr": 0.7, "jitter": 0.003},
+    "optics": {"field": "total"},
+    "training": _READOUT | {"learning_rate": 0.3},
+}
+_SOLID_FROM_HATCHES = 0.25
 
 
 class DesignSettings(Settings):
-    """Keys left unset get values that depend on `recipe` and `process`: see `completed`."""
+    """Keys left unset get values that depend on `recipe`, `process` and `dose_jitter`: see `completed`."""
 
     ka: float | None = Field(None, ge=1, le=100, description="The radius times the wavenumber in the host.")
     process: str | None = Field(
@@ -70,10 +85,11 @@ class DesignSettings(Settings):
         None, ge=0, le=0.2, description="The random relative change of eps - 1 at each step."
     )
     dose_jitter: float = Field(
-        0.5,
+        1.0,
         ge=0,
         le=1,
-        description="How many hatches the surfaces of a two-material design move in training.",
+        description="How many hatches the surfaces of a two-material design move in training. "
+        "Below 0.25, the other defaults are those of a carved particle.",
     )
     starting_fill: float | None = Field(
         None, gt=0, lt=1, description="Where in its range the permittivity starts."
@@ -98,9 +114,11 @@ class DesignSettings(Settings):
             )
         return self
 
-    def completed(self) -> Self:
-        """The same settings with every unset key filled in."""
-        defaults = _PRINTED if self.process else (_PAPER if self.recipe == "paper" else _FREE)
+    def completed(self, *, graded: bool = False) -> Self:
+        """The same settings with every unset key filled in. `graded` is the kind of the process."""
+        resin = _SOLID_RESIN if self.dose_jitter >= _SOLID_FROM_HATCHES else _CARVED_RESIN
+        printed = _GRADED if graded else resin
+        defaults = printed if self.process else (_PAPER if self.recipe == "paper" else _FREE)
         particle = {key: value for key, value in defaults["particle"].items() if getattr(self, key) is None}
         if not self.process and self.radial_cells is None:
             particle["radial_cells"] = ceil(5 * (self.ka or particle["ka"]))

@@ -18,6 +18,9 @@ from mielab.training.settings import TrainingSettings
 _DROPPED_SHARE = 1e-2
 # Under the direct beam, weak rows still interfere with strong ones.
 _DROPPED_SHARE_OF_TOTAL = 2e-3
+# A particle can put much of a detector's light into rows that are weak on average. Where pruning keeps the
+# rows few, nearly all are offered to it: dropping them at 2e-3 cost a trained design 0.02 of accuracy.
+_DROPPED_SHARE_BEFORE_PRUNING = 1e-4
 _DROPPED_ENCODER_SHARE = 1e-3
 _PRUNING_IMAGES = 200
 
@@ -48,6 +51,8 @@ class Readout(torch.nn.Module):
         """Sample the detectors where they stand: coarsely while they still move."""
         total = self.placement.start.detectors.field == "total"
         dropped_share = _DROPPED_SHARE_OF_TOTAL if total else _DROPPED_SHARE
+        if self.settings.pruned_share:
+            dropped_share = _DROPPED_SHARE_BEFORE_PRUNING
         if moving:
             self.sampled = self.placement.collection(dropped_share)
         else:

@@ -45,7 +45,7 @@ def node_values(permittivity: torch.Tensor, polar_edges_rad: np.ndarray, n_max: 
 
 
 class _Project(torch.autograd.Function):
-    """A product with a real matrix. It avoids BLAS, whose threads would then spin beside those of the blocks."""
+    """A product with a real matrix, without BLAS, whose threads would then spin beside the solver's."""
 
     @staticmethod
     def forward(context: Any, values: torch.Tensor, projection: np.ndarray) -> torch.Tensor:

@@ -175,7 +175,7 @@ def _levels(
 def _step_edges(
     inner: float, outer: float, per_log: float, per_length: float, allowed: int
 ) -> tuple[np.ndarray, float]:
-    """The edges, and the whole length in steps. Steps grow with the radius until the wavelength limits them."""
+    """Edges, and the length in steps. Steps grow with the radius until the wavelength limits them."""
     turn = min(max(per_log / per_length, inner), outer)
     below = per_log * log(turn / inner)
     total = below + per_length * (outer - turn)
