@@ -81,9 +81,10 @@ def _fill(
         done += count
 
 
-def santec_planes(levels: np.ndarray) -> np.ndarray:
+def santec_planes(levels: np.ndarray, planes: np.ndarray | None = None) -> np.ndarray:
     """Red, green and blue (3, height, width) that carry 10-bit levels in Santec's 60 Hz video mode."""
-    planes = np.empty((3, *levels.shape), np.uint8)
+    if planes is None or planes.shape[1:] != levels.shape:
+        planes = np.empty((3, *levels.shape), np.uint8)
     _pack_santec(levels.ravel(), *planes.reshape(3, -1))
     return planes
 

@@ -94,6 +94,7 @@ class MonitorSlm(SlmsuiteDisplay):
                 "A grey image carries 8 bits. Set packing = 'santec', or use the vendor's driver."
             )
         super().__init__(settings, wavelength_nm)
+        self._planes: np.ndarray | None = None
 
     def connect(self) -> tuple[Any, str]:
         if sys.platform == "win32":
@@ -107,7 +108,11 @@ class MonitorSlm(SlmsuiteDisplay):
         unused_columns = (self.settings.raster_width_px or levels.shape[1]) - levels.shape[1]
         if unused_columns:
             levels = np.pad(levels, ((0, 0), (0, unused_columns)))
-        return santec_planes(levels) if self.settings.packing == "santec" else levels
+        if self.settings.packing != "santec":
+            return levels
+        # Fresh memory for each frame would cost more than the packing does.
+        self._planes = santec_planes(levels, self._planes)
+        return self._planes
 
 
 def prepare_windows(libraries: Any) -> None:
