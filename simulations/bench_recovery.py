@@ -14,7 +14,7 @@ from mielab.workflows.lab import calibrate, measure, serve, tune
 
 HERE = Path(__file__).parent
 parser = script_parser(__doc__, HERE / "results")
-parser.add_argument("--design", type=Path, default=HERE.parent / "fabrication/designs/mnist-resin.h5")
+parser.add_argument("--design", type=Path, default=HERE.parent / "fabrication/designs/mnist-resin-solid.h5")
 parser.add_argument("--data")
 parser.add_argument("--samples", type=int, help="test images after tuning (default: all)")
 parser.add_argument("--seeds", type=int, nargs="+", default=[1001, 1002, 1003, 1004, 1005])

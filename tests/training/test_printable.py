@@ -105,7 +105,7 @@ def test_the_dose_error_of_training_is_that_of_the_tolerance_table(hatches):
 
 
 def test_a_fixed_body_is_solved_exactly_and_at_the_order_where_verification_starts():
-    model, _ = model_of(process="ip-dip-63x", ka=6.0)
+    model, _ = model_of(process="ip-dip-63x", ka=7.0, n_max=11)
     model(0.6)
     wrong = [model(0.9).blocks for _ in range(3)]
     exact = solve_particle(model.particle(), model.final_order).resized(model.n_max).blocks

@@ -5,15 +5,23 @@ import runpy
 
 import numpy as np
 import pytest
+import torch
 
 import mielab
+from mielab.data import named
 from mielab.design.evaluation import evaluate
 from mielab.files.settings import load_settings
+from mielab.optics.system import class_scores
 from mielab.studies.study import Study
 from mielab.training.particle_design import ParticleProblem
 from mielab.training.particle_settings import DesignSettings
+from mielab.training.readout import Readout
+from mielab.training.settings import TrainingSettings
 
-PRINTED = [f"fabrication/designs/{name}" for name in ("mnist-resin", "mnist-graded")]
+PRINTED = [
+    f"fabrication/designs/{name}"
+    for name in ("mnist-resin", "mnist-resin-solid", "mnist-graded", "fashion-resin")
+]
 PARTICLES = ["simulations/records/mnist-paper", *PRINTED]
 OPERATOR = "simulations/records/mnist-operator"
 
@@ -23,13 +31,20 @@ def mnist(shared_folder):
     return mielab.load_dataset(shared_folder / "data/mnist")
 
 
+def fashion():
+    if named.local_copy(named.FASHION_MNIST) is None:
+        pytest.skip("Debian's dataset-fashion-mnist is not installed")
+    return mielab.load_dataset("fashion-mnist")
+
+
 @pytest.mark.parametrize("stem", [OPERATOR, *PARTICLES])
 def test_the_stored_accuracy_is_that_of_the_scatterer(stem, repository, mnist):
     design = mielab.load_design(repository / f"{stem}.h5")
     tmatrix = design.tmatrix
     if design.particle is not None:
         tmatrix = mielab.solve_particle(design.particle, design.figures.n_max).resized(tmatrix.n_max)
-    found = evaluate(tmatrix, design.optics, mnist.test).accuracy
+    images = (fashion() if "fashion" in stem else mnist).test
+    found = evaluate(tmatrix, design.optics, images).accuracy
     assert found == pytest.approx(design.figures.accuracy, abs=3e-4)
 
 
@@ -40,7 +55,7 @@ def test_the_manual_quotes_the_stored_figures(stem, repository):
     assert all(f"{value:.4f}" in page for value in (figures.accuracy, figures.control_accuracy) if value)
 
 
-@pytest.mark.parametrize("stem", PARTICLES)
+@pytest.mark.parametrize("stem", [*PARTICLES, "fabrication/designs/mnist-resin-start"])
 def test_a_particle_ships_with_the_configuration_that_made_it(stem, repository):
     path, design = repository / f"{stem}.toml", mielab.load_design(repository / f"{stem}.h5")
     problem = ParticleProblem.read(load_settings(path, DesignSettings), path.parent)
@@ -61,6 +76,17 @@ def test_a_printable_record_passes_the_checker(stem, repository, run_cli):
     assert run_cli("check", repository / f"{stem}.h5").code == 0
     assert design.optics.detectors.field == "total" and design.figures.n_max <= 70
     np.testing.assert_allclose(design.profile.to_particle(1550).permittivity, design.particle.permittivity)
+
+
+def test_the_pruned_readout_of_training_classifies_as_evaluation_does(repository, mnist):
+    design, images = mielab.load_design(repository / f"{PRINTED[2]}.h5"), mnist.train.subset(slice(1000))
+    tmatrix = design.tmatrix.resized(42)
+    readout = Readout(design.optics, 42, images, TrainingSettings(mask=True, pruned_share=0.002))
+    readout.prepare(moving=False)
+    readout.prune(tmatrix)
+    powers = readout.powers(readout.system(tmatrix), readout.fields(torch.arange(1000))) * readout.gains()
+    found = class_scores(powers, True).argmax(dim=1).numpy()
+    assert np.mean(found != evaluate(tmatrix, design.optics, images).predictions) < 0.01
 
 
 def test_figure_5_runs_small(repository, tmp_path, monkeypatch):

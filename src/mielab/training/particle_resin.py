@@ -28,7 +28,7 @@ _PULL, _PUSH = 0.3, 4.0
 _GROWTH_ROUNDS = 6
 # Enough to pay for the slivers of air that a bridge must fill on its way.
 _BRIDGE_WEIGHT = 3.0
-_FINAL_ORDER_FACTOR = 1.5
+_FINAL_ORDER_PER_KA = 2
 # The errors of dose and of permittivity under which the mask settles, in units of the two jitters.
 _SETTLING_ERRORS = ((-1, 0), (1, 0), (0, 1), (-1, -1), (1, 1), (0, -1), (-0.5, 1), (0.5, -1))
 _GOLDEN_ANGLE_RAD = pi * (3 - sqrt(5))
@@ -48,7 +48,7 @@ class ResinParticle(PrintedParticle):
         # Walls and gaps outlast a dose error of one hatch on each side.
         self.brush = (max(rows, int(2 / self.hatches_per_slice) + 1), max(columns, 3))
         super().__init__(settings, process, start, _PEDESTAL_SHARE, margin=max(self.brush) + 1)
-        self.final_order = min(ceil(_FINAL_ORDER_FACTOR * self.order), HIGHEST_TRAINING_ORDER)
+        self.final_order = max(self.order, min(ceil(_FINAL_ORDER_PER_KA * self.ka), HIGHEST_TRAINING_ORDER))
         self.pedestal = np.zeros_like(self.allowed)
         self.pedestal[: self.brush[0]] = self.allowed[0]
         if self.pedestal[0].sum() < self.brush[1] or not self.allowed[3 * self.brush[0] :].any():

@@ -17,12 +17,10 @@ from mielab.workflows.lab import measure
 from mielab.workflows.run_folder import RunFolder
 from mielab.workflows.training_job import command_line
 
-# Backward detectors see no direct beam, and learn in few steps. The design is not made to tolerate the dose.
+# A carved particle shows what a shape adds to a plain sphere. It is not made to tolerate the dose.
 _SETTINGS = {
-    **{"process": DEFAULT_PROCESS, "ka": 16.0, "blur_kr": 0.7, "starting_fill": 0.5},
-    **{"dose_jitter": 0.0, "jitter": 0.002},
-    "optics": {"paired": False, "direction": "backward", "detector_radius": 0.12},
-    "training": {"steps": 400, "batch_size": 500, "learning_rate": 0.2, "mask_learning_rate": 0.1},
+    **{"process": DEFAULT_PROCESS, "ka": 16.0, "dose_jitter": 0.0},
+    "training": {"steps": 400, "batch_size": 500},
 }
 _MEASURED_IMAGES = 1_000
 
