@@ -126,6 +126,11 @@ def _draw_lines(axes: Axes, curves: Mapping[str, Mapping[float, list[float]]]) -
 
 def _draw_bars(axes: Axes, curves: Mapping[str, Mapping[Any, list[float]]], panel: Panel) -> None:
     groups = list(dict.fromkeys(place for curve in curves.values() for place in curve))
+    if groups == [""] and len(curves) > len(COLOURS):
+        # Colours would repeat, so each bar is named on the axis.
+        _draw_bars(axes, {"": {label: curve[""] for label, curve in curves.items()}}, panel)
+        axes.set_xticks(range(len(curves)), [literal(label, 30) for label in curves], rotation=60, ha="right")
+        return
     width = 0.85 / max(len(curves), 1)
     for index, (label, curve) in enumerate(curves.items()):
         places = [groups.index(place) + (index - (len(curves) - 1) / 2) * width for place in curve]

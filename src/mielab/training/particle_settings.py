@@ -23,9 +23,9 @@ _PAPER: dict[str, Any] = {
 _FREE: dict[str, Any] = {
     "particle": {
         **{"ka": 10.0, "permittivity_range": (1.0, 4.0), "rule": "factorised"},
-        **{"starting_fill": 0.35, "blur_kr": 0.5, "jitter": 0.005},
+        **{"starting_fill": 0.35, "blur_kr": 0.25, "jitter": 0.005},
     },
-    "optics": {"direction": "anywhere", "polar_range_rad": (0.9, 3.0)},
+    "optics": {"direction": "backward", "polar_range_rad": (0.9, 3.0)},
     "training": {
         **{"steps": 600, "batch_size": 1000, "learning_rate": 0.25, "pruned_share": 0.002},
         **{"positions": True, "sizes": True},
