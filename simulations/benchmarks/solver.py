@@ -258,9 +258,14 @@ def main():
     results, quick = ResultFiles.claim("solver", arguments), arguments.quick
 
     notice("Measuring the peak, then the fast solver beside the recursion")
-    rates = in_own_process("peak", 300 if quick else 2400)
+    # Virtual cores change their speed from second to second, and one slow reading would flatter every share.
+    readings = [in_own_process("peak", size) for size in ([300] if quick else [1200, 1600, 2000, 2400] * 2)]
+    rates = {name: max(reading[name] for reading in readings) for name in readings[0]}
     peak = max(rates.values())
-    note = "Large square products in double precision on all cores. The better one is taken as the peak."
+    note = (
+        f"Large square products in double precision on all cores, as the best of {len(readings)} readings. "
+        "The better library is taken as the peak."
+    )
     tables = [Table("The machine's peak", ("Library", "1e9 operations a second"), list(rates.items()), note)]
     tables.append(against_recursion(1, 3, peak) if quick else against_recursion(15, 20, peak))
     notice("Measuring the fast solver against size")
