@@ -148,3 +148,13 @@ def test_a_resin_design_resumes_from_every_stage_to_the_same_result(stop_at, tmp
     found = train(resumed, optics, images, problem.settings.training, checkpoint)
     assert torch.equal(resumed.solid, whole.solid)
     np.testing.assert_array_equal(found.optics.mask_rad, expected.optics.mask_rad)
+
+
+def test_a_graded_start_is_not_blurred_twice():
+    first, process = model_of(process="porous-silicon", ka=50.0)
+    first.angles.data = 0.6 * torch.sin(torch.arange(len(first.angles)) * 0.8)[:, None].expand_as(
+        first.angles
+    )
+    second = type(first)(first.settings, process, first.particle())
+    on_axis = [model.profile().permittivity[8:-8, 0] for model in (first, second)]
+    assert on_axis[1].std() == pytest.approx(on_axis[0].std(), rel=0.15)

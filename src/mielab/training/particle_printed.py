@@ -13,6 +13,7 @@ from mielab.particle.profile import PROFILE_RULE, Profile, polar_shape
 from mielab.training.particle_model import (
     ParticleModel,
     bounded,
+    deblurred,
     gaussian_blur,
     training_order,
     unbounded,
@@ -104,7 +105,10 @@ class GradedParticle(PrintedParticle):
 
     def __init__(self, settings: DesignSettings, process: Process, start: Particle | None = None) -> None:
         super().__init__(settings, process, start, foot_share=0.0, margin=0)
-        self.angles = torch.nn.Parameter(unbounded(self.starting_fill))
+        fill = self.starting_fill
+        if start is not None:
+            fill = deblurred(torch.from_numpy(fill).float(), self._blurred).numpy()
+        self.angles = torch.nn.Parameter(unbounded(fill))
 
     def _permittivity(self) -> torch.Tensor:
         written = self.low + (self.high - self.low) * self._blurred(bounded(self.angles))
