@@ -218,3 +218,10 @@ def test_bad_input_is_refused_before_memory_is_taken(arguments, cause, method):
 def test_thin_cells_with_their_shorter_method_are_as_exact_as_thick_ones(radial_cells):
     solved = solve(np.full((radial_cells, 1), 2.35), 15.0, 26)
     assert relative_error(solved, layered_sphere([2.35], [15.0], 26)) < 5e-6
+
+
+def test_thin_cells_of_an_asymmetric_particle_agree_with_the_longer_method():
+    cells = np.random.default_rng(0).uniform(1, 2.35, (40, 7))
+    # Any refinement above 1 takes six kicks everywhere.
+    short, long = (solve(cells, 5.0, 10, refinement=refinement) for refinement in (1.0, 1.000001))
+    assert 1e-9 < relative_error(short, long) < 2e-5
