@@ -93,6 +93,7 @@ def main() -> None:
         figure = new_figure(12, 9.5)
         top, *maps = figure.subfigures(3, 1, height_ratios=(1.2, 1, 1))
         left, middle, right = top.subplots(1, 3)
+        right.sharex(middle)
         draw_accuracies(left, designs, ideal)
         draw_spectra(middle, designs[PAPER], spectra[PAPER], f"(b) {PAPER}, as trained")
         draw_spectra(right, designs[ROBUST], spectra[ROBUST], f"(c) {ROBUST}, converged")

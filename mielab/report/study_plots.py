@@ -14,6 +14,7 @@ from mielab.data.images import ImageSet
 from mielab.design.storage import load_design
 from mielab.optics.classifier import Classifier
 from mielab.report.light_plots import draw_far_field, draw_multipoles, draw_phase
+from mielab.report.point_labels import LabelledPoint, label_points
 from mielab.report.result_plots import draw_confusion, draw_loss
 from mielab.report.style import COLOURS, GREY, literal, new_figure
 from mielab.studies.results import Row, Sweep, mean_of
@@ -69,10 +70,11 @@ def _draw_chart(
 ) -> None:
     axes.set(xlabel=_label(panel.x or ""), ylabel=_label(panel.y))
     curves = _curves(series, panel) if panel.kind in ("line", "bars") else {}
+    points = []
     if panel.kind == "noise":
         _draw_noise(axes, noise)
     elif panel.kind == "scatter":
-        _draw_scatter(axes, series, panel)
+        points = _draw_scatter(axes, series, panel)
     elif panel.kind == "bars" or not all(_is_number(x) for curve in curves.values() for x in curve):
         _draw_bars(axes, curves, panel)
     else:
@@ -84,6 +86,7 @@ def _draw_chart(
         axes.set_xscale("log")
     if panel.log in ("y", "both"):
         axes.set_yscale("log")
+    label_points(axes, points)
     axes.grid(axis="y")
     handles, labels = axes.get_legend_handles_labels()
     if len(labels) > 1:
@@ -141,17 +144,18 @@ def _draw_bars(axes: Axes, curves: Mapping[str, Mapping[Any, list[float]]], pane
     axes.set_xticks(range(len(groups)), [literal(str(group), 20) for group in groups])
 
 
-def _draw_scatter(axes: Axes, series: Mapping[str, list[Row]], panel: Panel) -> None:
-    """Area shows the accuracy, and the number beside a point its order."""
+def _draw_scatter(axes: Axes, series: Mapping[str, list[Row]], panel: Panel) -> list[LabelledPoint]:
+    """Area shows the accuracy. The points are returned, to be labelled with their orders."""
+    points = []
     for (name, rows), colour in zip(series.items(), cycle(COLOURS)):
         axes.scatter([], [], 30, color=colour, alpha=0.6, linewidths=0, label=literal(name))
         for row in rows:
             x, y = row.value(panel.x or ""), row.value(panel.y)
             if _is_number(x) and _is_number(y):
-                axes.scatter(
-                    x, y, 10 + 150 * row.value("accuracy") ** 6, color=colour, alpha=0.6, linewidths=0
-                )
-                axes.annotate(str(row.value("n_max") or ""), (x, y), size=5.5, ha="center", va="center")
+                area = 8 + 50 * row.value("accuracy") ** 6
+                axes.scatter(x, y, area, color=colour, alpha=0.6, linewidths=0)
+                points.append(LabelledPoint(x, y, area, str(row.value("n_max") or ""), colour))
+    return points
 
 
 def _draw_noise(axes: Axes, curves: NoiseCurves) -> None:
