@@ -135,3 +135,26 @@ def test_on_a_substrate_the_field_in_a_sphere_of_voxels_is_that_of_the_axial_one
 def test_bad_or_oversized_voxels_are_refused_at_once(arguments, cause):
     with pytest.raises(InputError, match=cause):
         solve_voxels(*arguments)
+
+
+def test_the_gradient_for_one_wave_is_whole_though_it_needs_few_solutions():
+    values, wave = blocky(4, (5, 6, 6)), mielab.PlaneWave((1, 0.3, 1), (1, 0, -1))
+
+    def score(eps):
+        return mielab.differential_cross_section(solve_voxels(eps, 0.6, 7), 2.0, 0.4, wave).sum()
+
+    single, double = (
+        torch.tensor(values, dtype=kind, requires_grad=True) for kind in (torch.float, torch.double)
+    )
+    (score(single) + score(double)).backward()
+    step = 1e-5 * torch.from_numpy(blocky(5, values.shape) - 1.75)
+    with torch.no_grad():
+        difference = (score(double + step) - score(double - step)) / 2
+    assert float((double.grad * step).sum()) == pytest.approx(float(difference), rel=1e-5)
+    assert (single.grad - double.grad).norm() < 3e-3 * double.grad.norm()
+
+
+def test_a_loss_that_ignores_the_particle_has_a_gradient_of_zeros():
+    eps = torch.tensor(blocky(2), dtype=torch.float, requires_grad=True)
+    (0 * solve_voxels(eps, 0.5, 4).dense().real.sum()).backward()
+    assert not eps.grad.any()

@@ -24,6 +24,9 @@ from mielab.waves.modes import mode_count
 _GROWTH_LIMITS = {torch.float32: 7.0, torch.float64: 11.0}
 # Inward the modes get fewer. Beyond this many mixtures for each, finding fewer costs less than carrying them.
 _SPARE_MIXTURES = 1.3
+# A loss that sees a few beams and detectors needs few mixtures. Those that are left out hold this share of
+# the form's norm, which is about the rounding of the sweep itself.
+_DROPPED_SHARES = {torch.float32: 1e-4, torch.float64: 1e-12}
 
 
 @dataclass(frozen=True, eq=False)
@@ -128,7 +131,15 @@ def _diagonalised(form: torch.Tensor) -> tuple[torch.Tensor, torch.Tensor]:
     values, vectors = torch.linalg.eigh(parts)
     mixtures = (vectors * values.abs().sqrt()[:, None]).transpose(0, 1).flatten(1)
     signs = values.sign() * form.new_tensor([1, 1j] if form.is_complex() else [1])[:, None]
-    return mixtures.to(form).contiguous(), signs.flatten()
+    kept = _strongest(values.flatten())
+    return mixtures[:, kept].to(form).contiguous(), signs.flatten()[kept]
+
+
+def _strongest(values: torch.Tensor) -> torch.Tensor:
+    """The places of the eigenvalues that count, of which there is always one."""
+    sizes, places = values.abs().sort()
+    squares = (sizes / sizes[-1].clamp(min=torch.finfo(sizes.dtype).tiny)).square().cumsum(0)
+    return places[int((squares[:-1] < _DROPPED_SHARES[values.dtype] ** 2 * squares[-1]).sum()) :]
 
 
 class Sweep(torch.autograd.Function):
