@@ -64,6 +64,7 @@ plugins:
 
 nav:
   - Overview: index.md
+  - Glossary: glossary.md
   - Examples: gallery.md
   - A first day:
       - For a theorist: walkthrough-theorist.md

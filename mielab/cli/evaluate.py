@@ -16,7 +16,7 @@ def evaluate(
     ] = None,
     bandwidth: Annotated[bool, typer.Option("--bandwidth", help="Also vary the wavelength.")] = False,
     out: Annotated[
-        Path | None, typer.Option(metavar="FILE", help="Save a copy of the design with these figures.")
+        Path | None, typer.Option(metavar="FILE", help="Save a copy of the design with these results.")
     ] = None,
     substrate: Annotated[
         str | None,

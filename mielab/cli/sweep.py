@@ -56,7 +56,7 @@ def sweep(
         *([format_columns(columns)] if columns else []),
         f"{result.points - result.failed} of {result.points} points finished on {result.data_name}.",
         *result.cautions,
-        *(["This was a quick run: its figures mean little."] if quick else []),
+        *(["This was a quick run: its numbers mean little."] if quick else []),
         f"Wrote {result.table_path}, {result.figure_path} and {result.report_path}.",
     ]
     emit(result, "\n".join(lines), as_json)

@@ -41,8 +41,8 @@ class Panel(Settings):
     )
     title: str = ""
     series: tuple[str, ...] = Field((), description="The series to draw. All of them if left out.")
-    x: str | None = Field(None, description="A setting or a figure, as named in results.csv.")
-    y: str = Field("accuracy", description="A setting or a figure, as named in results.csv.")
+    x: str | None = Field(None, description="A setting or a result, as named in results.csv.")
+    y: str = Field("accuracy", description="A setting or a result, as named in results.csv.")
     log: Literal["none", "x", "y", "both"] = Field("none", description="Which axes are logarithmic.")
     reference: str | None = Field(None, description="A series whose mean is drawn as a level line.")
     levels: tuple[Annotated[float, Field(ge=0)], ...] = Field(

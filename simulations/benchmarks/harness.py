@@ -162,7 +162,7 @@ class ResultFiles:
                 for table in tables
             ],
         }
-        warning = " A quick run: its figures mean little." if self.quick else ""
+        warning = " A quick run: its numbers mean little." if self.quick else ""
         text = "\n".join([f"# {self.name}\n\n{hardware}.{warning}\n", *(t.markdown() for t in tables)])
         self.folder.mkdir(parents=True, exist_ok=True)
         for suffix, content in ((".json", json.dumps(record, indent=1) + "\n"), (".md", text)):
