@@ -15,7 +15,7 @@ def train(
         Path | None, typer.Argument(metavar="CONFIG", help="A TOML file. Without one: the paper's case.")
     ] = None,
     n_max: Annotated[int | None, typer.Option(metavar="N", help="The highest multipole order.")] = None,
-    layout: Annotated[str | None, typer.Option(metavar="NAME", help="spiral, grid or ring.")] = None,
+    layout: Annotated[str | None, typer.Option(metavar="NAME", help="spiral, grid, ring or rim.")] = None,
     preset: Annotated[str | None, typer.Option(metavar="NAME", help="The schedule: fast or paper.")] = None,
     steps: Annotated[int | None, typer.Option(metavar="N", help="The number of batches.")] = None,
     seed: Annotated[int | None, typer.Option(metavar="N", help="Seeds the start and the batches.")] = None,

@@ -9,6 +9,7 @@ from mielab.optics.detectors import separations
 Layout = tuple[np.ndarray, np.ndarray]
 _GOLDEN_ANGLE_RAD = 2.39996
 _REACH = 0.98
+_RIM_RADIUS = 0.18
 
 
 def spiral(count: int) -> Layout:
@@ -22,6 +23,14 @@ def ring(count: int) -> Layout:
     """Equally spaced on one circle."""
     centres = _from_polar(np.full(count, 0.75), 0.3 + 2 * np.pi * np.arange(count) / count)
     return _fitted(centres)
+
+
+def rim(count: int) -> Layout:
+    """On one circle along the aperture's edge, where an image is black and so the direct beam is steady."""
+    spacing = _REACH * np.sin(np.pi / max(count, 2))
+    radius = min(_RIM_RADIUS, _REACH * spacing / (1 + spacing))
+    angles_rad = 0.3 + 2 * np.pi * np.arange(count) / count
+    return _from_polar(np.full(count, _REACH - radius), angles_rad), np.full(count, radius)
 
 
 def grid(count: int) -> Layout:
@@ -58,4 +67,4 @@ def _fitted(centres: np.ndarray) -> Layout:
     return centres, np.full(len(centres), min(radius, 0.49 * separations(centres, "forward").min()))
 
 
-LAYOUTS = {"spiral": spiral, "grid": grid, "ring": ring}
+LAYOUTS = {"spiral": spiral, "grid": grid, "ring": ring, "rim": rim}

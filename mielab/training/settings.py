@@ -31,8 +31,9 @@ class OpticsSettings(Settings):
     direction: Direction = Field(
         "forward", description="forward or backward for discs in the aperture; anywhere for cones."
     )
-    layout: Literal["spiral", "grid", "ring"] = Field(
-        "spiral", description="spiral, grid or ring. Cones stand on a spiral."
+    layout: Literal["spiral", "grid", "ring", "rim"] = Field(
+        "spiral",
+        description="spiral, grid, ring, or rim: a ring at the aperture's edge. Cones stand on a spiral.",
     )
     discs: tuple[tuple[float, float, float], ...] = Field(
         (),
@@ -208,6 +209,11 @@ class TrainingSettings(Settings):
                 "sizes and the loss"
             )
         return self
+
+    @property
+    def trains_optics(self) -> bool:
+        """Whether a mask, gains or a camera's read-out learn beside the scatterer."""
+        return self.mask or self.gains or self.readout != "discs"
 
     def with_steps(self, steps: int) -> Self:
         """This many steps, also where the configuration counts in epochs."""

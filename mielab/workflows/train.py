@@ -19,7 +19,7 @@ from mielab.workflows.training_job import TrainingResult, read_config, take_obje
 
 @dataclass(frozen=True)
 class TrainedOperator(TrainingResult):
-    """The test figures of a training, and where its files are. A given T-matrix has no `parameters`."""
+    """The test results of a training, and where its files are. A given T-matrix has no `parameters`."""
 
     parameters: ParameterCount | None
     invariants: Invariants
@@ -47,7 +47,7 @@ def train_operator(
         out: The folder for the design, its T-matrix file and its report.
         data: The images, as for `load_dataset`: a name, a path, a Dataset or arrays.
         n_max: The highest multipole order.
-        layout: The detectors' layout: "spiral", "grid" or "ring".
+        layout: The detectors' layout: "spiral", "grid", "ring" or "rim".
         preset: "fast", or "paper" for the paper's optimiser settings.
         steps: The number of batches.
         seed: Seeds the start, the batches and any split of the images.

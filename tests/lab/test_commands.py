@@ -167,6 +167,7 @@ def test_the_example_benches_are_valid(repository, name, role):
         ("instruments/drift.py", ["drift.csv"]),
         ("simulations/bench_recovery.py", ["bench_recovery.json"]),
         ("simulations/adapting.py", ["adapting.json", "adapting.png"]),
+        ("simulations/harsh_bench.py", ["design.json"]),
         ("simulations/benchmarks/lab.py", ["lab.json"]),
     ],
 )

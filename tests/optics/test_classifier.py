@@ -113,6 +113,12 @@ def test_every_layout_fits_any_number_of_classes(count):
     assert len(Detectors(*cones(count, 1.0, 3.0), "anywhere")) == count
 
 
+def test_the_rim_leaves_the_middle_of_the_aperture_to_the_image():
+    centres, radii = LAYOUTS["rim"](10)
+    distances = np.linalg.norm(centres, axis=1)
+    assert (distances - radii).min() > 0.6 and (distances + radii).min() > 0.95
+
+
 def test_the_spiral_of_ten_is_the_documented_one():
     centres, radii = spiral(10)
     expected = 0.83 * np.sqrt((np.arange(10) + 0.5) / 9.5) * np.exp(1j * (0.3 + 2.39996 * np.arange(10)))

@@ -121,6 +121,29 @@ def test_a_design_grows_from_a_smaller_one_and_an_axial_one_from_it(folder):
     )
 
 
+@pytest.mark.parametrize(
+    ("keys", "layout"),
+    [
+        ({"symmetry": "none"}, "rim"),
+        ({"symmetry": "none", "optics": {"layout": "grid"}}, "grid"),
+        ({"symmetry": "mirror"}, "spiral"),
+        ({"symmetry": "none", "optics": {"direction": "backward"}}, "spiral"),
+    ],
+)
+def test_discs_start_on_the_rim_only_if_no_symmetry_ties_them(keys, layout):
+    assert parse_settings(TINY | keys, DesignSettings, "test").completed().optics.layout == layout
+
+
+@pytest.mark.parametrize("has_mask", [True, False])
+def test_a_body_learns_to_the_end_only_if_no_mask_must_settle_on_it(has_mask):
+    training = {"mask": has_mask, "gains": False, "mask_steps": 0}
+    model = model_of(**TINY, symmetry="none", starting_fill=0.9, training=training)
+    model.train()(0.7)
+    with torch.no_grad():
+        model.project()
+    assert model(0.9).entries.requires_grad is not has_mask
+
+
 def test_spokes_prop_up_an_axial_designs_ring_and_are_solved():
     solid = np.zeros((15, 15), dtype=bool)
     solid[:3, :6] = solid[:12, :4] = solid[9:12, :13] = solid[4:12, 9:13] = True

@@ -38,7 +38,7 @@ class Prints:
             len(ERROR_NAMES) if design.profile is None else int(bool(process.get("dose")) or not spreads[0])
         )
         self.names, self.spreads = ERROR_NAMES[first:], np.array([*spreads[first:], *[_TILT_SPREAD_RAD] * 2])
-        self._rough_order = _default_order(design) if self.names else None
+        self._rough_order = _rough_order(design) if self.names else None
         self._solved: dict[tuple[float | None, ...], TMatrix] = {}
 
     @property
@@ -83,6 +83,13 @@ def _printed(design: Design, errors: dict[str, float], n_max: int | None = None)
 def _default_order(design: Design) -> int:
     assert design.particle is not None
     return default_order(design.particle.ka, design.particle.permittivity)
+
+
+def _rough_order(design: Design) -> int:
+    """A solve with no axis costs as the sixth power of the order, so it gets only the outer waves."""
+    assert design.particle is not None
+    ka, order = design.particle.ka, _default_order(design)
+    return order if isinstance(design.profile, Profile) else min(order, ceil(ka + 2 * ka ** (1 / 3) + 1))
 
 
 def as_mounted(design: Design, substrate_index: float | None) -> Design:

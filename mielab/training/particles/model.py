@@ -34,15 +34,13 @@ class ParticleModel(Scatterer):
 
     A resonance that exists only at one order, one permittivity or one dose then earns nothing.
     `order` is the training order, and `final_order` the one at which verification starts.
-    With `settles`, a resin body is fixed for the last steps, so that the objective's own parameters settle.
+    With `settles`, a resin body is fixed for the last steps if there are a mask or gains to settle on it.
     """
 
     draws: torch.Tensor
     order_choices = 3
     # What the robust recipe adds to its own estimate of the order.
     spare_orders = 4
-    # Sharp walls converge slowly, and a mask would learn the error of the training order.
-    settling_order_per_ka = 2.0
 
     def __init__(self, space: DesignSpace, settings: DesignSettings, *, settles: bool = True) -> None:
         super().__init__()
@@ -55,10 +53,9 @@ class ParticleModel(Scatterer):
             self.n_max = min(self.order, ceil(self.ka + 2 * self.ka ** (1 / 3) + 1))
         self.settling = None
         if settles and space.body is not None:
-            self.final_order = max(
-                self.order, min(ceil(self.settling_order_per_ka * self.ka), HIGHEST_TRAINING_ORDER)
-            )
-            self.settling = Settling(settings, self.final_order, self.n_max)
+            self.final_order = max(self.order, min(self.settling_order(), HIGHEST_TRAINING_ORDER))
+            if settings.training.trains_optics:
+                self.settling = Settling(settings, self.final_order, self.n_max)
         self.register_buffer("draws", torch.tensor(0))
 
     def forward(self, progress: float) -> TMatrix:
@@ -101,6 +98,10 @@ class ParticleModel(Scatterer):
         index = sqrt(max(self.region.relative_range(wavelength_nm)[1], 1))
         lit_share = _LIT_SHARE_OF_A_PRINT if settings.process else 1.0
         return min(ceil(ka * (1 + lit_share * (index - 1)) + self.spare_orders), HIGHEST_TRAINING_ORDER)
+
+    def settling_order(self) -> int:
+        """Sharp walls converge slowly, and a mask would learn the error of the training order."""
+        return ceil(2 * self.ka)
 
     def rate_share(self, progress: float) -> float:
         return self.parametrisation.rate_share(Step(self.region.cells, progress))

@@ -50,6 +50,8 @@ _FIELD_OF_A_SHAPE = 0.8
 _OUTSIDE_FIELD = -0.05
 # On voxels, a start that is resin and air becomes printable over these steps, so that all see its struts.
 _BLENDING_OF_A_SHAPE = (0.0, 0.05)
+# With no mask to make up for its struts and walls, a body on voxels needs more steps to do so itself.
+_SHARPENING_ALONE, _BLENDING_ALONE = (0.05, 0.3), (0.15, 0.35)
 
 
 @dataclass(frozen=True, eq=False)
@@ -161,14 +163,16 @@ def _resin(
     fill = _starting_fill(settings, region, start)
     field = 2 * fill - 1
     is_shape = np.abs(field)[drawn].mean() > _FIELD_OF_A_SHAPE
-    surface = Sharpen(0.0, _SOFTEST_OF_A_SHAPE if is_shape else _SOFTEST, _SHARPEST, _SHARPENING)
+    is_alone = settings.voxel_symmetry is not None and not settings.training.trains_optics
+    sharpening, blending = (_SHARPENING_ALONE, _BLENDING_ALONE) if is_alone else (_SHARPENING, BLENDING)
+    surface = Sharpen(0.0, _SOFTEST_OF_A_SHAPE if is_shape else _SOFTEST, _SHARPEST, sharpening)
     body: Transform
     if (symmetry := settings.voxel_symmetry) is None:
         body = PrintableBody(surface, allowed, pedestal, brush)
     else:
         overhang = min(int(process.max_overhang_um / process.hatch_um + 1e-9), 2 * allowed.shape[-1])
         sculptor = Sculptor(allowed, (*brush, brush[1]), overhang, symmetry, bool(settings.spokes))
-        body = PrintableVoxels(surface, sculptor, _BLENDING_OF_A_SHAPE if is_shape else BLENDING)
+        body = PrintableVoxels(surface, sculptor, _BLENDING_OF_A_SHAPE if is_shape else blending)
     chain = [
         Fix(~drawn, -1.0),
         Fix(pedestal, 1.0),

@@ -64,13 +64,13 @@ _SOLID_FROM_HATCHES = 0.25
 # A solve in space costs as ka^6, so these designs are small and take fewer steps. The mask needs more than
 # that, and takes its own between the solves.
 _IN_SPACE: dict[str, Any] = {"particle": {"ka": 10.0}, "training": {"steps": 450}}
-# With no symmetry to break, forward discs serve. Training against a quarter of a hatch, with fixed discs,
-# cost 0.02 of validation accuracy at ka = 10.
+# Training against a quarter of a hatch, with fixed discs, cost 0.02 of validation accuracy at ka = 10.
 _RESIN_IN_SPACE: dict[str, Any] = {
-    "particle": {"rule": "blended", "starting_fill": 0.5, "blur_kr": 0.8, "jitter": 0.003},
+    "particle": {"rule": "blended", "starting_fill": 0.3, "blur_kr": 0.4, "jitter": 0.003},
     "optics": {"field": "total"},
     "training": _READOUT
-    | {"learning_rate": 0.3, "mask_learning_rate": 0.25, "mask_steps": 2, "positions": True, "sizes": True},
+    | {"batch_size": 2000, "learning_rate": 1.0, "mask_learning_rate": 0.25, "mask_steps": 2}
+    | {"positions": True, "sizes": True},
 }
 _DOSE_JITTER_IN_SPACE = 0.05
 # A sixteenth of a wavelength in the host: finer than any order that trains in space resolves.
@@ -173,6 +173,12 @@ class DesignSettings(Settings):
             )
         return self
 
+    @property
+    def _suits_the_rim(self) -> bool:
+        """Any symmetry would turn or mirror one disc of a ring into another, and tie their classes."""
+        are_discs = self.training.readout == "discs" and self.optics.direction == "forward"
+        return are_discs and self.voxel_symmetry == Symmetry()
+
     def completed(self, *, graded: bool = False) -> Self:
         """The same settings with every unset key filled in. `graded` is the kind of the process."""
         if self.spokes and not self.process:
@@ -193,6 +199,8 @@ class DesignSettings(Settings):
             )
         if in_space and "dose_jitter" not in self.model_fields_set:
             particle["dose_jitter"] = _DOSE_JITTER_IN_SPACE
+        if defaults["optics"] is _RESIN_IN_SPACE["optics"] and self._suits_the_rim:
+            defaults = defaults | {"optics": defaults["optics"] | {"layout": "rim"}}
         # Who places the detectors, by name or by hand, means discs in the aperture unless they say otherwise.
         if self.optics.model_fields_set & {"layout", "discs"}:
             defaults = defaults | {"optics": defaults["optics"] | {"direction": "forward"}}

@@ -1,6 +1,6 @@
 """A particle on voxels in training. Its solves cost as the sixth power of the order, so none is spared."""
 
-from math import ceil
+from math import ceil, sqrt
 
 import torch
 
@@ -23,7 +23,7 @@ _SINGLE_BYTES = 4
 class VoxelModel(ParticleModel):
     """Trained as an axial particle is, with fewer spare orders, and its symmetry declared to the solver."""
 
-    order_choices, spare_orders, settling_order_per_ka = 2, 1, 1.8
+    order_choices, spare_orders = 2, 1
 
     def __init__(self, space: DesignSpace, settings: DesignSettings, *, settles: bool = True) -> None:
         super().__init__(space, settings, settles=settles)
@@ -38,6 +38,10 @@ class VoxelModel(ParticleModel):
         ka = self.region.ka_at(wavelength_nm)
         # A small particle's outer waves need more orders than its inner ones.
         return max(super().training_order(wavelength_nm), ceil(ka + 2 * ka ** (1 / 3)))
+
+    def settling_order(self) -> int:
+        """The highest order of a wave in a ball of resin. A quarter more changes 1 % of the classes."""
+        return ceil(self.ka * sqrt(max(self.region.relative_range(self.region.wavelength_nm)[1], 1)))
 
     def _solved(self, permittivity: torch.Tensor, wavelength_nm: float, order: int) -> TMatrix:
         assert isinstance(self.grid, VoxelProfile)
