@@ -18,9 +18,12 @@ from mielab.workflows.run_folder import RunFolder
 
 # A carved particle shows what a shape adds to a plain sphere. It is not made to tolerate the dose.
 _SETTINGS = {
-    **{"process": DEFAULT_PROCESS, "ka": 16.0, "dose_jitter": 0.0},
-    "training": {"steps": 400, "batch_size": 500},
+    **{"process": DEFAULT_PROCESS, "ka": 7.0, "symmetry": "none", "dose_jitter": 0.0},
+    "optics": {"phase_depth_rad": 2.5},
+    "training": {"steps": 150, "batch_size": 500, "positions": False, "sizes": False},
 }
+# A larger body with no axis would take a quarter of an hour and more.
+_LARGEST_KA_IN_SPACE = 12
 _MEASURED_IMAGES = 1_000
 
 
@@ -53,13 +56,14 @@ def run_demo(
     resume: bool = False,
     overwrite: bool = False,
 ) -> Demo:
-    """Design a small resin particle, verify it, export it, measure it and write its report.
+    """Design a small resin particle that can be built, verify it, export it, measure it and write its report.
 
     Args:
         out: The folder for all the files.
         data: The images, as for `load_dataset`; by default the shipped sample of MNIST.
-        ka: The radius times the wavenumber in the host; by default 16.
-        steps: The number of batches; by default 400.
+        ka: The radius times the wavenumber in the host; by default 7. Above 12 the particle is
+            axial, which is quick at any size, but may have rings that start in mid-air.
+        steps: The number of batches; by default 150.
         resume: Continue an interrupted run in `out`. What is left out is as it was at the start.
         overwrite: Replace the results in `out`.
 
@@ -70,14 +74,17 @@ def run_demo(
     request = request.resumed(out) if resume else request
     settings = parse_settings(_SETTINGS, DesignSettings, "The demo")
     training = settings.training.updated(steps=request.flags["steps"])
-    problem = ParticleProblem.read(settings.updated(ka=request.flags["ka"], training=training))
+    settings = settings.updated(ka=request.flags["ka"], training=training)
+    if settings.ka is not None and settings.ka > _LARGEST_KA_IN_SPACE:
+        settings = settings.updated(symmetry="axial")
+    problem = ParticleProblem.read(settings)
     folder = RunFolder.claim(out, request, resume=resume, overwrite=overwrite)
     run_path = folder.path / "run.jsonl"
     refuse_existing([folder.path / SIDECAR_NAME, run_path], folder.overwrite)
     dataset = load_dataset("sample" if request.data is None else request.data)
     problem.check(dataset)
 
-    notice(f"1/4 Designing a resin particle on {dataset.name}. A first run also compiles the solver.")
+    notice(f"1/4 Designing a resin particle on {dataset.name}.")
     design = problem.solve(dataset, *folder.checkpoints(problem.identity, dataset, "particle", "control"))
     design = replace(design, command=request.command_line)
     notice("2/4 Exporting it, and solving it as printed.")

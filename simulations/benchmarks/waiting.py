@@ -15,6 +15,8 @@ from contextlib import contextmanager
 from itertools import pairwise
 from pathlib import Path
 
+import tomlkit
+
 from harness import ResultFiles, Table, script_parser
 from running import UNPINNED
 
@@ -91,6 +93,11 @@ class Release:
     def command_s(self, *arguments: str, threads: int = 2) -> float:
         return self.run("-m", "mielab", *arguments, "--out", "out", "--overwrite", threads=threads)[0]
 
+    def accuracy(self, settings: dict, steps: int) -> float:
+        (self.scratch / "design.toml").write_text(tomlkit.dumps(settings), encoding="utf-8")
+        flags = ("--steps", str(steps), "--data", "sample", "--out", "out", "--overwrite", "--json")
+        return json.loads(self.run("-m", "mielab", "design", "design.toml", *flags)[1])["accuracy"]
+
     def step_s(self, settings: dict, steps: int, threads: int = 2) -> float:
         """The mean, so that the work between rounds of steps counts."""
         output = self.run(str(HERE / "timed_steps.py"), json.dumps(settings), str(steps), threads=threads)[1]
@@ -121,6 +128,8 @@ def waits(release: Release, quick: bool) -> dict[str, float]:
     for name, (before, after) in zip(("solve", "gradient", "electric_field"), pairwise(clock), strict=True):
         found[f"Compiling for the first {name}, over `import torch`"] = (after - before) / torch_s
     found["`mielab demo` with a cold cache (s)"] = release.command_s("demo")
+    # This compiles whatever the demo did not need.
+    release.command_s(*DESIGN)
     alone_s, both_s = (release.command_s(*DESIGN, threads=threads) for threads in (1, 2))
     with one_core_taken():
         crowded_s = release.command_s(*DESIGN)
@@ -130,6 +139,7 @@ def waits(release: Release, quick: bool) -> dict[str, float]:
     one_s, two_s = (release.step_s({"process": "ip-dip-63x", "ka": 10}, 60, threads) for threads in (1, 2))
     found |= {"Its step on one thread (ms)": 1e3 * one_s, "Its step on two threads, over that": two_s / one_s}
     found["A step at ka = 28 with forward discs (ms)"] = 1e3 * release.step_s(CARVED, 40)
+    found["Its verified accuracy after 300 steps"] = release.accuracy(CARVED, 300)
     first = {"NUMBA_CACHE_DIR": str(release.scratch / "first")}
     found["T and its gradient at ka = 15, as a share of the peak"] = float(
         release.run("-c", SHARE_OF_PEAK, **first)[1]

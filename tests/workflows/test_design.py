@@ -76,7 +76,8 @@ def test_bad_options_are_refused_before_anything_is_written(run_cli, tmp_path, a
 
 
 def test_the_demo_goes_from_images_to_a_printer_file_and_a_measurement(run_cli, tmp_path):
-    demo = run_cli("demo", "--out", tmp_path, "--ka", 9, "--steps", 60, "--json").json
+    demo = run_cli("demo", "--out", tmp_path, "--ka", 5, "--steps", 50, "--json").json
+    assert {finding.kind for finding in mielab.check_design(tmp_path).findings} <= {"barely-drained"}
     assert demo["converged"] and demo["accuracy"] > 0.3 and demo["control_accuracy"] > 0.1
     assert demo["measured_accuracy"] == pytest.approx(demo["accuracy"], abs=0.02)
     assert demo["as_printed_accuracy"] == pytest.approx(demo["accuracy"], abs=0.03)

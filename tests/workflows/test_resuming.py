@@ -84,7 +84,7 @@ def test_a_training_goes_on_with_its_file_flags_and_images(
     "command",
     [
         ("design", "--process", "printer.toml", "--diameter", "5um", "--wavelength", 1300, "--n-max", 14),
-        ("demo", "--ka", 9, "--steps", 7),
+        ("demo", "--ka", 13, "--steps", 7),
     ],
 )
 def test_a_particle_that_saved_nothing_starts_again_as_it_was_asked(
