@@ -144,6 +144,14 @@ def test_a_body_learns_to_the_end_only_if_no_mask_must_settle_on_it(has_mask):
     assert model(0.9).entries.requires_grad is not has_mask
 
 
+def test_a_print_with_no_mask_and_no_gains_still_stands_beside_a_sphere(tmp_path):
+    bare = {"steps": 2, "batch_size": 20, "mask": False, "gains": False, "mask_steps": 0}
+    keys = TINY | QUICK | {"training": QUICK["training"] | bare}
+    result = mielab.design_particle(keys, symmetry="4-fold", data="sample", out=tmp_path)
+    assert 0 < result.control_accuracy < 0.5
+    assert f"{result.control_accuracy:.3f}" in (tmp_path / "report.html").read_text(encoding="utf-8")
+
+
 def test_spokes_prop_up_an_axial_designs_ring_and_are_solved():
     solid = np.zeros((15, 15), dtype=bool)
     solid[:3, :6] = solid[:12, :4] = solid[9:12, :13] = solid[4:12, 9:13] = True

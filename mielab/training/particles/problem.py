@@ -188,7 +188,8 @@ class ParticleProblem:
             figures = replace(figures, validation_accuracy=validation.accuracy)
         from mielab.training.control import with_controls
 
-        if optics.needs_control:
+        # A print is worth its trouble only if it beats a ball, whatever its read-out.
+        if optics.needs_control or self.process:
             sphere = float(np.real(particle.permittivity).max())
             figures = with_controls(figures, model.ka, untrained, dataset, training, sphere, control)
         host_index = self.process.host_index if self.process else 1.0
