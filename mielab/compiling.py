@@ -7,12 +7,25 @@ from pathlib import Path
 from typing import Any, TypeVar
 
 import numba
-from numba.core import event
+from llvmlite import binding
+from numba.core import config, event
 
 from mielab import progress
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 _LOCK_TIMEOUT_S = 20
+
+
+def _has_wide_registers() -> bool:
+    if config.CPU_FEATURES is not None:
+        return "+avx512f" in config.CPU_FEATURES
+    try:
+        return bool(binding.get_host_cpu_features().get("avx512f"))
+    except RuntimeError:
+        return False
+
+
+VECTOR_BYTES = 64 if _has_wide_registers() else 32
 
 
 def compiled(purpose: str, **options: Any) -> Callable[[Function], Function]:

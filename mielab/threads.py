@@ -14,8 +14,8 @@ Result = TypeVar("Result")
 
 def side_by_side(work: Callable[[Part], Result], parts: Iterable[Part]) -> Iterator[Result]:
     """The results in the order of the parts. `work` must not call this itself."""
-    count = torch.get_num_threads()
-    return map(work, parts) if count == 1 else _pool(count, os.getpid()).map(work, parts)
+    count, parts = torch.get_num_threads(), list(parts)
+    return map(work, parts) if min(count, len(parts)) == 1 else _pool(count, os.getpid()).map(work, parts)
 
 
 @lru_cache(maxsize=1)

@@ -14,6 +14,7 @@ import typer
 from mielab import __version__
 from mielab.cli.common import printable
 from mielab.cli.help import use_plain_help
+from mielab.cli.process import prepare_process
 from mielab.errors import InputError, MielabError, MielabWarning
 from mielab.progress import keeping_in_touch, notice
 
@@ -23,9 +24,6 @@ COMMANDS = (
 )
 _BAD_PATH = (errno.ENOENT, errno.EACCES, errno.EPERM, errno.EISDIR, errno.ENOTDIR, errno.ENAMETOOLONG)
 _NO_ROOM = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
-# Idle threads of torch and of BLAS spin by default, on the very cores that the solver's or another program's
-# threads need. These are read when the libraries load.
-_THREAD_SETTINGS = {"OMP_WAIT_POLICY": "PASSIVE", "GOMP_SPINCOUNT": "2000", "OPENBLAS_THREAD_TIMEOUT": "12"}
 _INTERRUPTED = 130  # what typer exits with after Ctrl-C
 
 
@@ -33,8 +31,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     """Run one command. Return 0 for success, 2 for bad input and 1 for any other failure."""
     if arguments is None:
         # The process is the command's own, so its threads and its standard error are too.
-        for name, value in _THREAD_SETTINGS.items():
-            os.environ.setdefault(name, value)
+        prepare_process()
         with keeping_in_touch():
             return main(sys.argv[1:])
     arguments = list(arguments) or ["--help"]

@@ -1,6 +1,8 @@
 """How well a T-matrix classifies a set of images, without noise and under shot noise."""
 
 from dataclasses import dataclass
+from math import sqrt
+from statistics import NormalDist
 
 import numpy as np
 import torch
@@ -62,10 +64,11 @@ def wilson_interval(correct: int, samples: int) -> tuple[float, float]:
     """The 95 % confidence interval of an accuracy. With no samples it could be anything."""
     if not samples:
         return 0.0, 1.0
-    from scipy.stats import binomtest  # It takes half a second to import.
-
-    low, high = binomtest(int(correct), int(samples)).proportion_ci(0.95, method="wilson")
-    return float(low), float(high)
+    # Wilson's formula. scipy.stats has it too, but takes half a second to import.
+    spread = NormalDist().inv_cdf(0.975)
+    middle = (correct + spread**2 / 2) / (samples + spread**2)
+    half = spread * sqrt(correct * (samples - correct) / samples + spread**2 / 4) / (samples + spread**2)
+    return float(middle - half) if correct else 0.0, float(middle + half) if correct < samples else 1.0
 
 
 def confusion_matrix(labels: np.ndarray, predictions: np.ndarray, class_count: int) -> np.ndarray:

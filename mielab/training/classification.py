@@ -188,7 +188,7 @@ class Classification(Objective):
         if self.reduced_fields is not None:
             return self.reduced_fields[batch] @ system.T
         encoder = self.model.encoder
-        return PixelFields.of(self.images[batch], encoder.modulation) @ encoder.masked(system).T
+        return PixelFields.of(self.images, batch, encoder.modulation) @ encoder.masked(system).T
 
     def _use(self, collection: Collection, pruning: list[torch.Tensor] | None) -> None:
         self.kept, self.pruning = collection, pruning

@@ -11,69 +11,56 @@ import numpy as np
 import torch
 
 from mielab.compiling import compiled
+from mielab.training.sparse_product import SparseRows
 
 
 @dataclass(frozen=True, eq=False)
 class PixelFields:
-    """For each grey pixel: its image, its place, and both parts of its field less `black`."""
+    """A row for each image. It has the grey pixels' fields less the black one's, and last the black one's."""
 
-    count: int
-    black: complex
-    images: np.ndarray
-    pixels: np.ndarray
-    real: np.ndarray
-    imaginary: np.ndarray
+    rows: SparseRows
 
     @classmethod
-    def of(cls, images: torch.Tensor, modulation: Callable[[torch.Tensor], torch.Tensor]) -> Self:
-        """From single-precision images [image, pixel], and the field that each grey value gives."""
-        greys = images.numpy().ravel()
-        places = np.flatnonzero(greys != 0)
-        black = complex(modulation(images.new_zeros(())))
-        fields = modulation(torch.from_numpy(greys[places])).numpy()
-        image, pixel = np.divmod(places, images.shape[1])
-        return cls(len(images), black, image, pixel, fields.real - black.real, fields.imag - black.imag)
+    def of(
+        cls, images: torch.Tensor, batch: torch.Tensor, modulation: Callable[[torch.Tensor], torch.Tensor]
+    ) -> Self:
+        """Of those `batch` among single-precision images [image, pixel], and the field of each grey value."""
+        starts, pixels, greys = _grey_pixels(images.numpy(), batch.numpy())
+        black = modulation(images.new_zeros(()))
+        fields = (modulation(torch.from_numpy(greys)) - black).numpy()
+        fields[starts[1:] - 1] = complex(black)
+        return cls(SparseRows(starts, pixels, fields))
 
     def __matmul__(self, matrix: torch.Tensor) -> torch.Tensor:
         """The fields [image, pixel] times a complex64 matrix [pixel, column], with gradients to it."""
-        return _Product.apply(matrix, self) + self.black * matrix.sum(dim=0)
+        return _Product.apply(matrix, self.rows)
 
 
 class _Product(torch.autograd.Function):
     @staticmethod
-    def forward(context: Any, matrix: torch.Tensor, fields: PixelFields) -> torch.Tensor:
-        context.fields, context.pixel_count = fields, len(matrix)
-        return _multiply(matrix, fields.count, fields.images, fields.pixels, fields.real, fields.imaginary)
+    def forward(context: Any, matrix: torch.Tensor, rows: SparseRows) -> torch.Tensor:
+        context.rows, context.pixel_count = rows, len(matrix)
+        return rows.times(torch.cat([matrix, matrix.sum(dim=0, keepdim=True)]))
 
     @staticmethod
     def backward(context: Any, by_product: torch.Tensor) -> tuple[torch.Tensor, None]:
-        fields = context.fields
-        entries = (fields.pixels, fields.images, fields.real, -fields.imaginary)
-        return _multiply(by_product, context.pixel_count, *entries), None
+        by_rows = context.rows.adjoint(context.pixel_count + 1).times(by_product)
+        return by_rows[:-1].add_(by_rows[-1]), None
 
 
-def _multiply(matrix: torch.Tensor, rows: int, *entries: np.ndarray) -> torch.Tensor:
-    columns = matrix.shape[1]
-    # Separate real and imaginary planes, in whole vectors, let the loop below be vectorised.
-    planes = torch.zeros(2, len(matrix), -(-columns // 32) * 32)
-    planes[0, :, :columns], planes[1, :, :columns] = matrix.real, matrix.imag
-    product = torch.zeros(2, rows, planes.shape[2])
-    _accumulate(product.numpy(), planes.detach().numpy(), *entries)
-    return torch.complex(product[0, :, :columns], product[1, :, :columns])
-
-
-@compiled("the encoder", fastmath=True)
-def _accumulate(
-    out: np.ndarray,
-    planes: np.ndarray,
-    rows: np.ndarray,
-    sources: np.ndarray,
-    real: np.ndarray,
-    imaginary: np.ndarray,
-) -> None:
-    for entry in range(len(rows)):
-        row, source, by_real, by_imaginary = rows[entry], sources[entry], real[entry], imaginary[entry]
-        for column in range(out.shape[2]):
-            first, second = planes[0, source, column], planes[1, source, column]
-            out[0, row, column] += by_real * first - by_imaginary * second
-            out[1, row, column] += by_real * second + by_imaginary * first
+@compiled("the encoder")
+def _grey_pixels(images: np.ndarray, batch: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Where each image's entries start, their pixels and their values. Each ends in one past its last."""
+    size = images.shape[1]
+    starts, count = np.zeros(len(batch) + 1, np.int32), 0
+    pixels, greys = np.empty(len(batch) * (size + 1), np.int32), np.empty(len(batch) * (size + 1), np.float32)
+    for row in range(len(batch)):
+        image = images[batch[row]]
+        for pixel in range(size):
+            # Writing always is faster than a branch that cannot be foreseen.
+            pixels[count], greys[count] = pixel, image[pixel]
+            count += image[pixel] != 0
+        pixels[count], greys[count] = size, 0
+        count += 1
+        starts[row + 1] = count
+    return starts, pixels[:count], greys[:count]

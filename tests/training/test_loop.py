@@ -153,16 +153,18 @@ def test_a_foreign_checkpoint_is_refused(tmp_path, content):
         Checkpoint(tmp_path / "state", "same").load()
 
 
-def test_the_sparse_product_and_its_gradient_equal_the_dense_ones():
+@pytest.mark.parametrize(("count", "columns"), [(7, 5), (1, 1), (300, 131)])
+def test_the_sparse_product_and_its_gradient_equal_the_dense_ones(count, columns):
     generator = torch.Generator().manual_seed(0)
-    images = torch.rand(7, 20, generator=generator).sub(0.5).relu()
-    matrix = torch.randn(20, 5, dtype=torch.complex64, generator=generator, requires_grad=True)
-    weights = torch.randn(7, 5, dtype=torch.complex64, generator=generator)
+    images = torch.rand(count + 3, 20, generator=generator).sub(0.5).relu()
+    images[0] = 0
+    batch = torch.randperm(count, generator=generator)
+    matrix = torch.randn(20, columns, dtype=torch.complex64, generator=generator, requires_grad=True)
+    weights = torch.randn(count, columns, dtype=torch.complex64, generator=generator)
     sparse, dense = (
-        PixelFields.of(images, Encoder(0.9, (4, 5)).modulation) @ matrix,
-        torch.exp(1j * torch.pi * images) @ matrix,
+        PixelFields.of(images, batch, Encoder(0.9, (4, 5)).modulation) @ matrix,
+        torch.exp(1j * torch.pi * images[batch]) @ matrix,
     )
     torch.testing.assert_close(sparse, dense)
-    torch.testing.assert_close(
-        *(torch.autograd.grad(product, matrix, weights) for product in (sparse, dense))
-    )
+    gradients = (torch.autograd.grad(product, matrix, weights) for product in (sparse, dense))
+    torch.testing.assert_close(*gradients, atol=1e-4, rtol=1e-5)

@@ -3,7 +3,8 @@
 import numpy as np
 
 from mielab import compiling
-from mielab.solvers.propagator.vectors import TILE_ROWS, VECTOR_BYTES, WIDEST_TILE, tile_product, update_row
+from mielab.compiling import VECTOR_BYTES
+from mielab.solvers.propagator.vectors import TILE_ROWS, WIDEST_TILE, tile_product, update_row
 
 compiled = compiling.compiled("the solver", error_model="numpy")
 inner = compiling.inner(error_model="numpy")

@@ -8,23 +8,15 @@ row and write the same values back there. So every array but `left` must come fr
 from collections.abc import Callable
 from typing import Any
 
-from llvmlite import binding, ir
+from llvmlite import ir
 from numba import types
-from numba.core import cgutils, config
+from numba.core import cgutils
 from numba.extending import intrinsic
 
-
-def _has_wide_registers() -> bool:
-    if config.CPU_FEATURES is not None:
-        return "+avx512f" in config.CPU_FEATURES
-    try:
-        return bool(binding.get_host_cpu_features().get("avx512f"))
-    except RuntimeError:
-        return False
-
+from mielab.compiling import VECTOR_BYTES
 
 # The rows of a tile that is 1, 2, 3 or 4 vectors wide, chosen to fill the register file.
-VECTOR_BYTES, TILE_ROWS = (64, (8, 8, 8, 6)) if _has_wide_registers() else (32, (8, 6, 4, 2))
+TILE_ROWS = (8, 8, 8, 6) if VECTOR_BYTES == 64 else (8, 6, 4, 2)
 WIDEST_TILE = 4 if VECTOR_BYTES == 64 else 3
 
 # Callers do not pass the first argument, which is numba's typing context.
