@@ -29,6 +29,7 @@ def test_inspect_init_and_refusals_need_no_torch(repository, tmp_path):
     out = str(tmp_path / "out")
     commands = [
         (0, ["inspect", RECORD]),
+        (0, ["inspect", "fabrication/designs/mnist-3d.h5"]),
         (0, ["init", "--out", out]),
         (2, ["design", "--ka", "-1", "--out", out]),
         (2, ["design", "--process", "none-such", "--out", out]),

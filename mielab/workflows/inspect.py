@@ -14,6 +14,7 @@ import numpy as np
 
 from mielab.design.body_file import BODY_NAME, load_body
 from mielab.design.body_file import FORMAT_NAME as BODY_FORMAT
+from mielab.design.deferred import solve_of
 from mielab.design.fingerprint import design_fingerprint
 from mielab.design.storage import FORMAT_NAME as DESIGN_FORMAT
 from mielab.design.storage import load_design
@@ -120,6 +121,13 @@ def _matrix_facts(tmatrices: Sequence[TMatrix]) -> Facts:
     return facts
 
 
+def _stored_matrix_facts(tmatrices: Sequence[TMatrix]) -> Facts:
+    """A 3D particle's file holds no matrix, and solving it again can take minutes."""
+    if any(solve_of(one) for one in tmatrices):
+        return {"axial": False, "tmatrix": "not in this file. `mielab solve` writes it, for `mielab inspect`"}
+    return _matrix_facts(tmatrices)
+
+
 def _tmatrix(path: Path) -> Facts:
     from mielab.tmatrix.reading import read_tmatrix_file
 
@@ -157,7 +165,7 @@ def _design(path: Path) -> Facts:
         facts[name] = design.figures and getattr(design.figures, name)
     facts["cautions"] = design.figures and Verdict.of(design.figures).cautions
     facts |= {"seed": design.seed, "command": design.command, "fingerprint": design_fingerprint(design)}
-    return facts | _matrix_facts([design.tmatrix])
+    return facts | _stored_matrix_facts([design.tmatrix])
 
 
 def _symmetry(particle: AnyParticle) -> str:
@@ -180,7 +188,7 @@ def _body(path: Path) -> Facts:
         facts[name] = body.optimisation and getattr(body.optimisation, name)
     facts |= {"converged": body.converged, "fingerprint": body.fingerprint}
     facts["checks"] = [asdict(check) for check in body.optimisation.checks] if body.optimisation else []
-    return facts | _matrix_facts(body.tmatrices)
+    return facts | _stored_matrix_facts(body.tmatrices)
 
 
 def _run(path: Path) -> Facts:
