@@ -45,6 +45,15 @@ def test_every_cell(rule, absorption, random_particle):
 
 
 @pytest.mark.parametrize("absorption", [0.0, 0.6])
+def test_a_solve_too_large_to_keep_its_shells_has_the_same_gradient(absorption, random_particle, monkeypatch):
+    particle = random_particle(3, loss=absorption)
+    loss = make_loss(particle, 17, rule="blended")
+    kept = gradient(loss, particle.permittivity)
+    monkeypatch.setattr("mielab.solvers.propagator.plan._KEPT_SHELL_BYTES", 0)
+    assert np.linalg.norm(gradient(loss, particle.permittivity) - kept) < 1e-10 * np.linalg.norm(kept)
+
+
+@pytest.mark.parametrize("absorption", [0.0, 0.6])
 @pytest.mark.parametrize("rule", ["paper", "factorised", "blended"])
 def test_autograd_through_the_recursion(rule, absorption, random_particle):
     particle = random_particle(1, ka=1.5, loss=absorption)

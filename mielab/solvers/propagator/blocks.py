@@ -93,12 +93,14 @@ class _Propagate(torch.autograd.Function):
         arguments, keep = problem.sweep_arguments(kept_order), context.needs_input_grad[0]
         blocks = np.zeros((2 * kept_order + 1, 2 * kept_order, 2 * kept_order), dtype=complex)
 
-        def solve_block(m: int) -> tuple[np.ndarray, np.ndarray] | None:
-            q, p, history = sweep_outward(*arguments[m], keep)
-            excited = write_blocks(blocks, q, p, plan.steps.surface, m)
-            return (history, np.ascontiguousarray(excited)) if keep else None
+        keep_shells = keep and plan.keeps_shells(problem.values.itemsize)
 
-        context.kept = list(side_by_side(solve_block, range(kept_order + 1)))
+        def solve_block(m: int) -> tuple[np.ndarray, np.ndarray, np.ndarray] | None:
+            q, p, history, shells = sweep_outward(*arguments[m], keep, keep_shells)
+            excited = write_blocks(blocks, q, p, plan.steps.surface, m)
+            return (history, shells, np.ascontiguousarray(excited)) if keep else None
+
+        context.kept = side_by_side(solve_block, range(kept_order + 1))
         steps = plan.rough_steps if rough_gradient else plan.steps
         context.arguments, context.is_complex = [(steps, *one[1:]) for one in arguments], values.is_complex()
         context.tolerance = _ROUGH_TOLERANCE if rough_gradient else 10 * np.finfo(problem.values.dtype).eps
@@ -111,10 +113,10 @@ class _Propagate(torch.autograd.Function):
         arguments: list[SweepArguments] = context.arguments
 
         def block_gradient(m: int) -> np.ndarray:
-            history, excited = context.kept[m]
+            history, shells, excited = context.kept[m]
             form = gradient_form(cotangent, excited, m)
             form = np.ascontiguousarray(form if context.is_complex else form.real)
-            return sweep_gradient(*arguments[m], history, form, float(context.tolerance))
+            return sweep_gradient(*arguments[m], history, shells, form, float(context.tolerance))
 
         gradient = sum(side_by_side(block_gradient, range(len(context.kept))))
         return torch.from_numpy(np.conj(gradient)), None, None, None, None

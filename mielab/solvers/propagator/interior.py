@@ -49,7 +49,7 @@ def radial_solution(
         signs = [sign for sign in ((1, -1) if m else (1,)) if pairs[pair_m == sign * m].any()]
         if not signs:
             continue
-        q, p, history = sweep_outward(*arguments, True)
+        q, p, history, _ = sweep_outward(*arguments, True, False)
         excited = write_blocks(blocks, q, p, plan.steps.surface, m)
         # The block -m is the block m with the electric coefficients reversed.
         mixing = np.array([(pairs[pair_m == sign * m] * (-1j * sign, 1)).ravel() @ excited for sign in signs])

@@ -18,10 +18,11 @@ from mielab.solvers.propagator.matrices import (
     inner,
     inner_without_allocation,
     invert,
+    padded,
     product,
     zeros,
 )
-from mielab.solvers.propagator.vectors import update_row
+from mielab.solvers.propagator.vectors import dot_rows, update_row
 
 
 class Shell(NamedTuple):
@@ -121,6 +122,37 @@ def fill_shell(shell: Shell, values: np.ndarray, weight: float) -> None:
 
 
 @inner_without_allocation
+def slot_columns(size: int, item_bytes: int) -> int:
+    """A kept shell has 2 size + 1 rows of this length: `tangential`, and beside it four smaller matrices."""
+    return padded(2 * size, item_bytes) + 2 * padded(size + 1, item_bytes)
+
+
+@inner
+def copy_shell(shell: Shell, store: np.ndarray, start: int, saving: int) -> int:
+    """Copy what `fill_shell` made to the flat `store` at `start`, or back. Returns where its slot ends."""
+    size, inverses = len(shell.radial), shell.inverses
+    rows, columns = 2 * size + 1, slot_columns(size, store.itemsize)
+    slot = store[start : start + rows * columns].reshape(rows, columns)
+    second = padded(2 * size, store.itemsize)
+    third = (second + columns) // 2
+    for matrix, row, column in (
+        (shell.tangential, 0, 0),
+        (shell.radial, 0, second),
+        (inverses[0], 0, third),
+        (inverses[1], size, second),
+        (inverses[2], size, third),
+    ):
+        kept = slot[row : row + len(matrix), column : column + len(matrix)]
+        assign(kept if saving else matrix, matrix if saving else kept, 1.0)
+    for row in range(size):
+        # The steps overwrite this part of `tangential`.
+        if saving:
+            slot[row, row] = shell.diagonal[row]
+        shell.diagonal[row] = slot[row, row]
+    return start + rows * columns
+
+
+@inner_without_allocation
 def add_shell_gradient(
     gradient: np.ndarray, shell: Shell, by_tangential: np.ndarray, by_radial: np.ndarray, weight: float
 ) -> None:
@@ -166,10 +198,7 @@ def _add_gram_gradient(
     weighted = scratch[: len(functions), : len(by_gram)]
     product(weighted, functions, by_gram)
     for node in range(len(functions)):
-        total = weighted[node, 0] * functions[node, 0]
-        for column in range(1, len(by_gram)):
-            total += weighted[node, column] * functions[node, column]
-        gradient[node] += factor * total
+        gradient[node] += factor * dot_rows(weighted, functions, node)
 
 
 @inner_without_allocation

@@ -22,6 +22,7 @@ _DECAY_PER_STEP = 1.0
 _CORE_ORDER = 4
 # In a cell thinner than this share of a step, four kicks are about as exact as six are over a whole step.
 _THIN_CELL = 0.72
+_KEPT_SHELL_BYTES = 2**27
 
 
 class Steps(NamedTuple):
@@ -52,9 +53,14 @@ class Plan:
     layer_radii: np.ndarray
     n_max: int
 
+    def keeps_shells(self, item_bytes: int) -> bool:
+        """Whether the matrices of all layers are few enough to keep for the gradient. Each has 8 size^2."""
+        cubes = (self.steps.segment_orders + 4.0) ** 3
+        return bool(8 / 3 * item_bytes * np.diff(self.steps.segment_ends) @ cubes < _KEPT_SHELL_BYTES)
+
     def operation_count(self, *, factorised: bool = True, gradient: bool = True) -> float:
-        """The real multiplications and additions in the matrix products, for a real permittivity."""
-        steps, total = self.steps, 0.0
+        """The real multiplications and additions in the matrix products, for a real float64 permittivity."""
+        steps, total, fills = self.steps, 0.0, 1 if self.keeps_shells(8) else 2
         kicks = np.concatenate([[0], np.cumsum(steps.stage_is_kick)])
         for segment, (first, last) in enumerate(pairwise(steps.segment_ends)):
             m = np.flatnonzero(self.first_segments <= segment)
@@ -63,8 +69,8 @@ class Plan:
             stepping = 4 * (end - start) + 12 * (kicks[end] - kicks[start])
             grams = (5 if factorised else 3) * 2 * (2 * self.n_max + 1) * (last - first)
             mixing, adjoint = ((30, 36) if factorised else (0, 0)) * np.array(last - first)
-            cubic = 2.5 * stepping + 2 * mixing + adjoint if gradient else stepping + mixing
-            total += np.sum(cubic * size**3 + (3 if gradient else 1) * grams * size**2)
+            cubic = 2.5 * stepping + fills * mixing + adjoint if gradient else stepping + mixing
+            total += np.sum(cubic * size**3 + (fills + 1 if gradient else 1) * grams * size**2)
         return float(total)
 
 

@@ -3,12 +3,20 @@
     dq/dr = B p,  B = diag(1, 1 - radial / r^2)        dp/dr = -C q,  C = tangential - diag(L^2 / r^2, 0)
 
 Each solution is a row [q | p], and each of those has its magnetic modes first. The problem is its own
-adjoint, so the gradient needs no tape: only the solutions at the start of each segment.
+adjoint, so the gradient needs no tape: only the solutions at the start of each segment. Where memory allows,
+each layer's matrices are kept too, since making them again is a third of the gradient's work.
 """
 
 import numpy as np
 
-from mielab.solvers.propagator.material import Shell, add_shell_gradient, fill_shell, new_shell
+from mielab.solvers.propagator.material import (
+    Shell,
+    add_shell_gradient,
+    copy_shell,
+    fill_shell,
+    new_shell,
+    slot_columns,
+)
 from mielab.solvers.propagator.matrices import (
     add,
     add_product,
@@ -62,13 +70,18 @@ def sweep_outward(
     values: np.ndarray,
     weight: float,
     keep: bool,
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """q and p at the surface, and if `keep` each segment's starting rows and closing combinations."""
+    keep_shells: bool,
+) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
+    """q and p at the surface; each segment's starting rows and closing combinations; each layer's shell."""
     lowest, orders = max(m, 1), steps.segment_orders
     full = orders[-1] - lowest + 1
     # Whole rows, so that Python always sees a contiguous array, and its reader is compiled for one layout.
     columns = row_stride(3 * padded(2 * full, values.itemsize), values.itemsize)
     history = zeros(2 * full * (len(orders) - first) if keep else 0, columns, values.dtype)
+    items, used = 0, int(np.intp(0))
+    for segment in range(first, len(orders) if keep_shells else first):
+        items += _shell_items(steps, segment, m, values.itemsize)
+    shells = np.empty(items, values.dtype)
     size, state = int(np.intp(0)), zeros(np.intp(0), np.intp(0), values.dtype)
     shell, filled = new_shell(functions, roots, orders, first, m), -1
     for segment in range(first, len(orders)):
@@ -85,6 +98,8 @@ def sweep_outward(
             if steps.layer_cells[layer] != filled:
                 filled = steps.layer_cells[layer]
                 fill_shell(shell, values[filled], weight)
+            if keep_shells:
+                used = copy_shell(shell, shells, used, np.intp(1))
             for stage in range(steps.layer_ends[layer], steps.layer_ends[layer + 1]):
                 advance(q, p, shell, steps, stage)
         assign(combinations, combinations, 0.0)
@@ -94,7 +109,14 @@ def sweep_outward(
         separate_rows(state if keep else state[:, :searched], searched)
         assign(saved[2], combinations, 1.0)
     q, p, _ = parts(state, size)
-    return q, p, history
+    return q, p, history, shells
+
+
+@inner_without_allocation
+def _shell_items(steps: Steps, segment: int, m: int, item_bytes: int) -> int:
+    size = steps.segment_orders[segment] - max(m, 1) + 1
+    layers = steps.segment_ends[segment + 1] - steps.segment_ends[segment]
+    return layers * (2 * size + 1) * slot_columns(size, item_bytes)
 
 
 @inner
@@ -137,6 +159,7 @@ def sweep_gradient(
     values: np.ndarray,
     weight: float,
     history: np.ndarray,
+    shells: np.ndarray,
     form: np.ndarray,
     tolerance: float,
 ) -> np.ndarray:
@@ -150,7 +173,7 @@ def sweep_gradient(
         for column in range(len(form)):
             square[row, column] = form[row, column]
     mixing, positive = signed_roots(square, tolerance)
-    shell = new_shell(functions, roots, orders, len(orders) - 1, m)
+    shell, start = new_shell(functions, roots, orders, len(orders) - 1, m), len(shells)
     for segment in range(len(orders) - 1, first - 1, -1):
         size = orders[segment] - max(m, 1) + 1
         if size < len(shell.radial):
@@ -161,9 +184,14 @@ def sweep_gradient(
             mirror_upper(by_tangential)
             mixing, positive = signed_roots(by_tangential, tolerance)
         mixing, q, p = restart(history, orders, first, segment, m, mixing)
+        start -= _shell_items(steps, segment, m, values.itemsize)
+        used = start
         for layer in range(steps.segment_ends[segment], steps.segment_ends[segment + 1]):
             cell = steps.layer_cells[layer]
-            fill_shell(shell, values[cell], weight)
+            if len(shells):
+                used = copy_shell(shell, shells, used, np.intp(0))
+            else:
+                fill_shell(shell, values[cell], weight)
             _sum_layer(by_tangential, by_radial, q, p, positive, shell, steps, layer)
             add_shell_gradient(gradient[cell], shell, by_tangential, by_radial, weight)
     return gradient

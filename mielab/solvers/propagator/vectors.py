@@ -1,7 +1,7 @@
-"""The two innermost loops of the solver, written as LLVM vector code for real and complex numbers.
+"""The three innermost loops of the solver, written as LLVM vector code for real and complex numbers.
 
 The solver's matrices are so small that a BLAS call spends much of its time packing them, and numba's own
-vectoriser does not keep a tile in registers. Both loops work in whole vectors: they read past the end of a
+vectoriser does not keep a tile in registers. The loops work in whole vectors: they read past the end of a
 row and write the same values back there. So every array but `left` must come from `matrices.zeros`.
 """
 
@@ -70,9 +70,22 @@ class _Emitter:
         return self.builder.call(function, [first, second, addend])
 
     def lanes_below(self, items: Any) -> Any:
-        starts = [lane * self.real_bytes // self.item_bytes for lane in range(self.lanes)]
-        count = self.spread(self.builder.trunc(items, cgutils.int32_t))
-        return self.builder.icmp_signed("<", ir.Constant(count.type, starts), count)
+        """All bits set in the lanes of the first `items` numbers, which must be at least one."""
+        # From a table: LLVM would turn a comparison into a masked store, which is very slow on AMD's AVX2.
+        builder, kind = self.builder, ir.ArrayType(ir.IntType(8), 2 * VECTOR_BYTES)
+        window = ir.Constant(kind, bytearray([255] * VECTOR_BYTES + [0] * VECTOR_BYTES))
+        table = self.context.insert_unique_const(builder.module, "mielab_lane_masks", window)
+        spare = builder.sub(cgutils.intp_t(VECTOR_BYTES // self.item_bytes), items)
+        spare = builder.select(builder.icmp_signed(">", spare, spare.type(0)), spare, spare.type(0))
+        bits = ir.VectorType(ir.IntType(self.real.bitwidth), self.lanes)
+        return builder.load(
+            builder.bitcast(self.moved(table, spare, self.item_bytes), bits.as_pointer()), align=1
+        )
+
+    def blended(self, valid: Any, new: Any, old: Any) -> Any:
+        builder = self.builder
+        new, old = (builder.bitcast(vector, valid.type) for vector in (new, old))
+        return builder.bitcast(builder.xor(old, builder.and_(valid, builder.xor(old, new))), self.vector)
 
     def update(self, pointer: Any, terms: list[tuple[Any, Any]], keep: Any, valid: Any = None) -> None:
         """Store a sum of products, added to the old values if `keep`, in the `valid` lanes."""
@@ -80,8 +93,16 @@ class _Emitter:
         new = self.builder.select(keep, old, self.zero)
         for first, second in terms:
             new = self.fused(first, second, new)
-        new = new if valid is None else self.builder.select(valid, new, old)
+        new = new if valid is None else self.blended(valid, new, old)
         self.builder.store(new, self.builder.bitcast(pointer, self.vector.as_pointer()), align=4)
+
+    def sum_of_lanes(self, vector: Any, signs: tuple[float, float]) -> Any:
+        """With these signs for the even and the odd lanes."""
+        vector = self.builder.fmul(vector, ir.Constant(self.vector, list(signs) * (self.lanes // 2)))
+        for level in range(self.lanes.bit_length() - 1):
+            partners = [lane ^ (1 << level) for lane in range(self.lanes)]
+            vector = self.builder.fadd(vector, self._shuffled(vector, partners))
+        return self.builder.extract_element(vector, cgutils.int32_t(0))
 
     def _shuffled(self, vector: Any, lanes: list[int]) -> Any:
         order = ir.Constant(ir.VectorType(cgutils.int32_t, self.lanes), lanes)
@@ -155,3 +176,29 @@ def update_row(_: Any, out: Any, row: Any, source: Any, source_row: Any, factor:
             code.update(code.moved(written, column, code.item_bytes), terms, arguments[5], valid)
 
     return types.none(out, types.intp, source, types.intp, out.dtype, types.boolean), emit
+
+
+@_inlined
+def dot_rows(_: Any, first: Any, second: Any, row: Any) -> Any:
+    """The sum of first[row] * second[row], with no conjugate."""
+
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        code = _Emitter(context, builder, first.dtype)
+        matrices = code.matrix(first, arguments[0]), code.matrix(second, arguments[1])
+        starts = [code.moved(data, arguments[2], strides[0]) for data, _, strides in matrices]
+        columns, step = matrices[0][1][1], cgutils.intp_t(VECTOR_BYTES // code.item_bytes)
+        sums = [cgutils.alloca_once_value(builder, code.zero) for _ in range(1 + code.is_complex)]
+        with cgutils.for_range_slice(builder, cgutils.intp_t(0), columns, step) as (column, _):
+            left, right = (code.load(code.moved(start, column, code.item_bytes)) for start in starts)
+            valid = code.lanes_below(builder.sub(columns, column))
+            for total, part in zip(sums, code.with_times_i(right), strict=True):
+                old = builder.load(total)
+                builder.store(code.blended(valid, code.fused(left, part, old), old), total)
+        if not code.is_complex:
+            return code.sum_of_lanes(builder.load(sums[0]), (1.0, 1.0))
+        result = context.make_complex(builder, first.dtype)
+        result.real = code.sum_of_lanes(builder.load(sums[0]), (1.0, -1.0))
+        result.imag = code.sum_of_lanes(builder.load(sums[1]), (-1.0, 1.0))
+        return result._getvalue()
+
+    return first.dtype(first, second, types.intp), emit
