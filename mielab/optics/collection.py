@@ -74,7 +74,7 @@ def _sampled(
             sampled = sampled_rows(detectors, beam, environment, n_max, *samples)
         return leading_combinations(sampled, dropped_share) @ sampled
 
-    return stacked(list(side_by_side(rows_of, range(len(detectors)))))
+    return stacked(side_by_side(rows_of, range(len(detectors))))
 
 
 def stacked(rows: list[torch.Tensor]) -> Collection:

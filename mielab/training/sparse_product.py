@@ -41,7 +41,7 @@ class SparseRows(NamedTuple):
             first, last = cuts[part], cuts[part + 1]
             _multiply(pairs[first:last], self.starts[first : last + 1], self.columns, self.values, right)
 
-        list(side_by_side(multiply, range(count)))
+        side_by_side(multiply, range(count))
         return out
 
     def adjoint(self, column_count: int) -> "SparseRows":
