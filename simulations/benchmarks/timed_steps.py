@@ -1,5 +1,7 @@
-"""Print the seconds of some steps of a design, for design_step.py. It uses only what every release has."""
+"""Print the seconds of some steps of a design, with any release of the package."""
 
+import contextlib
+import importlib
 import json
 import sys
 import tempfile
@@ -7,14 +9,18 @@ import time
 from pathlib import Path
 
 import tomlkit
-import torch
-
-import mielab
 
 WARM_UP_STEPS = 10
 
 
 def main(settings: dict, steps: int) -> None:
+    # The steps are timed as a command runs them. Release 0.1.0 prepares nothing.
+    with contextlib.suppress(ModuleNotFoundError):
+        importlib.import_module("mielab.cli.process").prepare_process()
+    import torch
+
+    import mielab
+
     clock, backward = [], torch.Tensor.backward
 
     def note_step(loss: torch.Tensor) -> None:

@@ -56,7 +56,7 @@ weights = torch.rand(41, 40, 40, dtype=torch.complex128)
 plan = make_plan(tuple(np.linspace(0, 15, 76)), 20, stiffness(cells), 1.0)
 rate = plan.operation_count() / best_s(work, 30)
 square = np.random.rand(1600, 1600)
-print(rate / (2 * 1600**3 / best_s(lambda: square @ square, 8)))
+print(rate, 2 * 1600**3 / best_s(lambda: square @ square, 8))
 """
 
 
@@ -141,9 +141,13 @@ def waits(release: Release, quick: bool) -> dict[str, float]:
     found["A step at ka = 28 with forward discs (ms)"] = 1e3 * release.step_s(CARVED, 40)
     found["Its verified accuracy after 300 steps"] = release.accuracy(CARVED, 300)
     first = {"NUMBA_CACHE_DIR": str(release.scratch / "first")}
-    found["T and its gradient at ka = 15, as a share of the peak"] = float(
-        release.run("-c", SHARE_OF_PEAK, **first)[1]
+    (one_rate, one_peak), (rate, peak) = (
+        map(float, release.run("-c", SHARE_OF_PEAK, threads=threads, **first)[1].split())
+        for threads in (1, 2)
     )
+    found["T and its gradient at ka = 15, as a share of the peak"] = rate / peak
+    found["The same on one thread"] = one_rate / one_peak
+    found["A large matrix product on two threads, over one"] = one_peak / peak
     return found | {"The longest silence of these commands (s)": release.longest_silence_s}
 
 
