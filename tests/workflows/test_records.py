@@ -21,6 +21,10 @@ PRINTED = [
     f"fabrication/designs/{name}"
     for name in ("mnist-resin", "mnist-resin-solid", "mnist-graded", "fashion-resin", "mnist-ka10-3d")
 ]
+LARGE = [
+    f"fabrication/designs/{name}"
+    for name in ("mnist-3d", "mnist-3d-bare", "mnist-robust", "mnist-camera", "fashion-camera")
+]
 PARTICLES = ["simulations/records/mnist-paper", *PRINTED]
 OPERATOR = "simulations/records/mnist-operator"
 
@@ -47,14 +51,24 @@ def test_the_stored_accuracy_is_that_of_the_scatterer(stem, repository, mnist):
     assert found == pytest.approx(design.figures.accuracy, abs=3e-4)
 
 
-@pytest.mark.parametrize("stem", [OPERATOR, *PARTICLES])
+@pytest.mark.parametrize("stem", [stem for stem in LARGE if "mnist-camera" not in stem])
+def test_a_large_record_gives_its_accuracy_at_an_order_that_it_never_met(stem, repository, mnist):
+    """Its verified order would take minutes, and so would the squares of the finer camera."""
+    design = mielab.load_design(repository / f"{stem}.h5")
+    tmatrix = mielab.solve_particle(design.particle, design.configuration["n_max"] + 3)
+    images = (fashion() if "fashion" in stem else mnist).test
+    found = evaluate(tmatrix, design.optics, images).accuracy
+    assert found == pytest.approx(design.figures.accuracy, abs=0.006)
+
+
+@pytest.mark.parametrize("stem", [OPERATOR, *PARTICLES, *LARGE])
 def test_the_manual_quotes_the_stored_figures(stem, repository):
     figures = mielab.load_design(repository / f"{stem}.h5").figures
     page = (repository / "docs/results.md").read_text(encoding="utf-8")
     assert all(f"{value:.4f}" in page for value in (figures.accuracy, figures.control_accuracy) if value)
 
 
-@pytest.mark.parametrize("stem", [*PARTICLES, "fabrication/designs/mnist-resin-start"])
+@pytest.mark.parametrize("stem", [*PARTICLES, *LARGE, "fabrication/designs/mnist-resin-start"])
 def test_a_particle_ships_with_the_configuration_that_made_it(stem, repository):
     path, design = repository / f"{stem}.toml", mielab.load_design(repository / f"{stem}.h5")
     problem = ParticleProblem.read(load_settings(path, DesignSettings), path.parent)
@@ -82,12 +96,16 @@ def test_a_printable_record_passes_the_checker(stem, repository, run_cli):
     np.testing.assert_allclose(design.profile.to_particle(1550).permittivity, design.particle.permittivity)
 
 
-def test_the_3d_record_can_be_built(repository):
-    design = mielab.load_design(repository / f"{PRINTED[-1]}.h5")
+@pytest.mark.parametrize("stem", [PRINTED[-1], *LARGE])
+def test_a_3d_record_can_be_built(stem, repository):
+    design = mielab.load_design(repository / f"{stem}.h5")
+    assert design.process["name"] in ("ip-dip-63x", "ip-dip-63x-immersed")
     assert {finding.kind for finding in mielab.check_design(design).findings} <= {"barely-drained"}
     detectors = design.optics.detectors
-    assert (len(detectors), detectors.direction) == (10, "forward") and detectors.reaches().max() <= 1 + 1e-9
-    assert design.optics.substrate.index == pytest.approx(1.444, abs=1e-3)
+    assert (detectors.field, detectors.direction, design.optics.class_count) == ("total", "forward", 10)
+    assert design.optics.numerical_aperture * detectors.reaches().max() <= 0.9 + 1e-9
+    assert design.host_index * design.optics.substrate.index == pytest.approx(1.444, abs=1e-3)
+    assert design.figures.accuracy > design.figures.control_accuracy
 
 
 def test_the_pruned_readout_of_training_classifies_as_evaluation_does(repository, mnist):
@@ -125,3 +143,14 @@ def test_the_overview_picture_is_drawn(repository, tmp_path, monkeypatch):
     monkeypatch.setattr("sys.argv", ["overview.py", "--quick", "--out", str(tmp_path)])
     runpy.run_path(str(repository / "simulations/overview.py"), run_name="__main__")
     assert (tmp_path / "overview.png").stat().st_size > 20_000
+
+
+def test_weights_are_trained_for_a_camera_design(repository, tmp_path, monkeypatch):
+    settings = {"ka": 2, "optics": {"camera_side": 6}}
+    made = mielab.design_particle(settings, out=tmp_path, data="sample", steps=2, readout="regions")
+    flags = ["--quick", "--design", str(made.design_path), "--out", str(tmp_path)]
+    monkeypatch.setattr("sys.argv", ["camera_weights.py", *flags])
+    runpy.run_path(str(repository / "simulations/camera_weights.py"), run_name="__main__")
+    (table,) = json.loads((tmp_path / "design.json").read_text())["tables"]
+    assert [row[0] for row in table["rows"][:2]] == ["the particle", "a plain sphere"]
+    assert float(table["rows"][2][2]) > 0.5
