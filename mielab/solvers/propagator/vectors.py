@@ -20,7 +20,7 @@ TILE_ROWS = (8, 8, 8, 6) if VECTOR_BYTES == 64 else (8, 6, 4, 2)
 WIDEST_TILE = 4 if VECTOR_BYTES == 64 else 3
 
 # Callers do not pass the first argument, which is numba's typing context.
-_inlined: Callable[[Callable[..., Any]], Callable[..., None]] = intrinsic
+_inlined: Callable[[Callable[..., Any]], Callable[..., Any]] = intrinsic
 
 
 class _Emitter:
