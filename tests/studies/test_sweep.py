@@ -242,7 +242,7 @@ def test_an_address_that_is_none_is_explained(digits, tmp_path):
         run_sweep(GRID, out=tmp_path, data=digits, scheduler="nonsense://")
 
 
-@pytest.mark.parametrize("name", ["figure1", "figure2", "figure3", "figure4", "beyond", "losses"])
+@pytest.mark.parametrize("name", ["figure1", "figure2", "figure3", "figure4", "beyond", "losses", "schedule"])
 def test_the_shipped_studies_run_small(name, repository, digits, tmp_path):
     result = run_sweep(
         repository / f"simulations/{name}.toml", out=tmp_path, data=digits, quick=True, workers=1
