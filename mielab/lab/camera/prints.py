@@ -1,5 +1,6 @@
 """The prints that a design may have become, as cores: by dose, shrinkage, index and tilt."""
 
+from functools import lru_cache
 from math import ceil
 
 import numpy as np
@@ -23,6 +24,8 @@ _SHRINKAGE_SPREAD, _INDEX_SPREAD, _TILT_SPREAD_RAD = 0.03, 0.02, 0.05
 # Slopes are taken over this share of a spread: enough to rise above the graininess of the solver's cells.
 _STEP = 0.12
 _VERIFIED_ORDERS = 1.4
+# A substrate's reflections cost half as much as a rough solve. A print and its four neighbours are kept.
+_DRESSED_KEPT = 6
 
 
 class Prints:
@@ -40,6 +43,7 @@ class Prints:
         self.names, self.spreads = ERROR_NAMES[first:], np.array([*spreads[first:], *[_TILT_SPREAD_RAD] * 2])
         self._rough_order = _rough_order(design) if self.names else None
         self._solved: dict[tuple[float | None, ...], TMatrix] = {}
+        self._dressed = lru_cache(_DRESSED_KEPT)(self._dress)
 
     @property
     def is_quick(self) -> bool:
@@ -65,10 +69,13 @@ class Prints:
 
     def _core(self, light: CameraLight, values: torch.Tensor, n_max: int | None) -> torch.Tensor:
         *errors, x_rad, y_rad = values.tolist()
+        return light.core(self._dressed(light, n_max, *errors), (x_rad, y_rad))
+
+    def _dress(self, light: CameraLight, n_max: int | None, *errors: float) -> TMatrix:
         key = (n_max, *errors)
         if key not in self._solved:
             self._solved[key] = _printed(self.design, dict(zip(self.names, errors, strict=True)), n_max)
-        return light.core(light.dressed(self._solved[key]), (x_rad, y_rad))
+        return light.dressed(self._solved[key])
 
 
 def _printed(design: Design, errors: dict[str, float], n_max: int | None = None) -> TMatrix:
