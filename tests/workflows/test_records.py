@@ -148,7 +148,7 @@ def test_the_overview_picture_is_drawn(repository, tmp_path, monkeypatch):
 def test_weights_are_trained_for_a_camera_design(repository, tmp_path, monkeypatch):
     settings = {"ka": 2, "optics": {"camera_side": 6}}
     made = mielab.design_particle(settings, out=tmp_path, data="sample", steps=2, readout="regions")
-    flags = ["--quick", "--design", str(made.design_path), "--out", str(tmp_path)]
+    flags = ["--quick", "--moved-copies", "--design", str(made.design_path), "--out", str(tmp_path)]
     monkeypatch.setattr("sys.argv", ["camera_weights.py", *flags])
     runpy.run_path(str(repository / "simulations/camera_weights.py"), run_name="__main__")
     (table,) = json.loads((tmp_path / "design.json").read_text())["tables"]
