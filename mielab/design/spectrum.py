@@ -44,6 +44,7 @@ def accuracy_spectrum(
             inner = 1.0
             for outer in 1 + side * np.array(_DETUNINGS):
                 accuracies[outer] = detuned_accuracy(particle, optics, images, n_max, outer)
+                advance(0, f"accuracy {accuracies[outer]:.3f} at {outer * wavelength_nm:.0f} nm")
                 if accuracies[outer] < half <= accuracies[inner]:
                     edges.append(np.interp(half, [accuracies[outer], accuracies[inner]], [outer, inner]))
                     break
