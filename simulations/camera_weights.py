@@ -39,6 +39,7 @@ parser = script_parser(__doc__, HERE / "results/weights")
 parser.add_argument("--design", type=Path, default=HERE.parent / "fabrication/designs/mnist-camera.h5")
 parser.add_argument("--data")
 parser.add_argument("--steps", type=int, default=3000)
+parser.add_argument("--ridge", type=float, default=3e-4, help="the key of that name in [training]")
 parser.add_argument("--moved-copies", action="store_true", help="also train on images moved by a pixel")
 arguments = parser.parse_args()
 results = ResultFiles.claim(arguments.design.stem, arguments)
@@ -48,10 +49,17 @@ if design.optics.readout_kind == "discs" or design.particle is None:
     parser.error(f"{arguments.design} is no particle with a camera. Name a design whose read-out is regions.")
 steps = 3 if arguments.quick else arguments.steps
 settings = TrainingSettings(
-    readout="weights", steps=steps, photons=1e7, mask=True, mask_learning_rate=0.1, pruned_share=0.002
+    readout="weights",
+    steps=steps,
+    ridge=arguments.ridge,
+    photons=1e7,
+    mask=True,
+    mask_learning_rate=0.1,
+    pruned_share=0.002,
 )
 shown = replace(data, train=with_moved_copies(data.train)) if arguments.moved_copies else data
-folder, run = results.path(".unfinished"), {"design": design_fingerprint(design), "steps": steps}
+folder = results.path(".unfinished")
+run = {"design": design_fingerprint(design), "steps": steps, "ridge": arguments.ridge}
 folder.mkdir(parents=True, exist_ok=True)
 for_particle, for_sphere = (
     Checkpoint(folder / name, fingerprint([shown.train]), run) for name in ("particle.pt", "sphere.pt")
@@ -73,7 +81,7 @@ rows = [
     ("a linear layer with no optics", None, f"{found.linear_accuracy:.4f}"),
 ]
 note = (
-    f"{arguments.design.name} on {data.name}, after {steps:,} steps"
+    f"{arguments.design.name} on {data.name}, after {steps:,} steps with a ridge of {arguments.ridge:g}"
     f"{' on the images and their moved copies' * arguments.moved_copies}. The test accuracy's 95 % interval "
     f"is {found.interval[0]:.3f} to {found.interval[1]:.3f}. "
     f"An image takes {found.multiplications:,} multiplications."

@@ -5,7 +5,7 @@ from math import log
 import torch
 
 from mielab.optics.readout import Readout
-from mielab.training.readouts import LearnedReadout
+from mielab.training.readouts import LearnedReadout, Weights
 from mielab.training.settings import TrainingSettings
 
 # A hinge lets the share settle slightly below its corner, so the corner stands above the floor.
@@ -35,6 +35,8 @@ class ScoreLoss(torch.nn.Module):
         """The loss, and the accuracy of this batch."""
         logits = self.logits(powers, readout)
         loss = torch.nn.functional.cross_entropy(logits, labels)
+        if self.settings.ridge and isinstance(readout, Weights):
+            loss = loss + self.settings.ridge * readout.weights.square().sum()
         if self.settings.power_floor > 0:
             shortfall = log(_FLOOR_MARGIN * self.settings.power_floor) - powers.sum(dim=1).mean().log()
             loss = loss + 4 * torch.nn.functional.huber_loss(

@@ -185,6 +185,12 @@ class TrainingSettings(Settings):
         description="Train under the shot noise of this many incident photons for each image. By default a "
         "million with a camera, and no noise with discs.",
     )
+    ridge: float = Field(
+        0.0,
+        ge=0,
+        description="For weights: the loss gains this times the sum of their squares, so that they cannot "
+        "learn the training images by heart.",
+    )
     mask: bool = Field(False, description="Train a phase mask that the SLM adds to every image.")
     mask_learning_rate: float = Field(0.05, gt=0, description="Adam's rate for the mask, in radians.")
     gains: bool = Field(False, description="Train one gain for each detector.")
@@ -208,6 +214,8 @@ class TrainingSettings(Settings):
                 f"the read-out {self.readout} has fixed squares and logits of its own. Leave out positions, "
                 "sizes and the loss"
             )
+        if self.ridge and self.readout != "weights":
+            raise InputError("ridge acts on the read-out weights alone. Choose that, or leave out ridge")
         return self
 
     @property

@@ -5,12 +5,15 @@ import pytest
 import torch
 from scipy.optimize import minimize
 from scipy.special import log_softmax
+from scipy.stats import zscore
 
 import mielab
 from mielab.data.images import Dataset, ImageSet
 from mielab.design.metrics import Metrics
 from mielab.training.control import with_linear_layer
+from mielab.training.loss import ScoreLoss
 from mielab.training.readouts import learned_readout, with_shot_noise
+from mielab.training.settings import TrainingSettings
 
 
 @pytest.mark.parametrize("kind", ["regions", "weights"])
@@ -31,6 +34,35 @@ def test_the_stored_matrix_names_the_classes_that_training_named(kind):
     assert np.mean(stored == labels.numpy()) > 0.9
     if kind == "regions":
         assert [np.flatnonzero(row).tolist() for row in matrix] == [[0, 5], [1, 6], [2, 7]]
+
+
+def test_weights_with_a_ridge_end_at_scipys_penalised_logistic_regression():
+    """These classes can be separated, so only the ridge keeps the weights finite."""
+    powers = torch.rand(200, 6, generator=torch.Generator().manual_seed(2))
+    labels = powers[:, :3].argmax(dim=1)
+    readout, loss = (
+        learned_readout("weights", 3, 6),
+        ScoreLoss(TrainingSettings(readout="weights", ridge=0.02)),
+    )
+    optimiser = torch.optim.Adam(readout.parameters(), lr=0.03)
+    for _ in range(400):
+        optimiser.zero_grad()
+        loss(powers, readout, labels)[0].backward()
+        optimiser.step()
+    squares = zscore((powers / powers.sum(dim=1, keepdim=True)).double().numpy())
+
+    def penalised(values):
+        logits = squares @ values[:18].reshape(3, 6).T + values[18:]
+        return -log_softmax(logits, 1)[np.arange(200), labels].mean() + 0.02 * np.sum(values[:18] ** 2)
+
+    expected = minimize(penalised, np.zeros(21)).x[:18].reshape(3, 6)
+    assert readout.weights.detach().numpy() == pytest.approx(expected, abs=0.02 * abs(expected).max())
+
+
+@pytest.mark.parametrize("kind", ["discs", "regions"])
+def test_a_ridge_with_no_weights_is_refused(kind, tmp_path):
+    with pytest.raises(mielab.InputError, match="leave out ridge"):
+        mielab.design_particle({"ka": 2, "training": {"ridge": 0.1}}, out=tmp_path, readout=kind)
 
 
 def test_the_training_noise_is_poissons():
