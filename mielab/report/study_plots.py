@@ -43,10 +43,13 @@ def study_figure(
     columns = 2 if len(panels) == 4 else min(len(panels), 3)
     rows = math.ceil(len(panels) / columns)
     figure = new_figure(max(4.1 * columns, 5.5), 3.4 * rows + 0.3)
-    quick = ". A quick run: its figures mean little" if sweep.quick else ""
+    quick = ". A quick run: its numbers mean little" if sweep.quick else ""
     figure.suptitle(literal(f"{sweep.study.title}. {sweep.data_name}{quick}", 160), size=10, wrap=True)
+    drawn: list[tuple[Panel, Axes]] = []
     for index, panel in enumerate(panels):
-        axes = figure.add_subplot(rows, columns, index + 1)
+        scale = next((axes for other, axes in drawn if _are_compared(panel, other)), None)
+        axes = figure.add_subplot(rows, columns, index + 1, sharey=scale)
+        drawn.append((panel, axes))
         series = {name: done for name in sweep.study.series_of(panel) if (done := sweep.done(name))}
         if not series:
             axes.text(0.5, 0.5, "no finished point", ha="center", c=GREY)
@@ -57,6 +60,12 @@ def study_figure(
             _draw_design(axes, panel, next(iter(series.values()))[0], test_images)
         axes.set_title(literal(f"({chr(ord('a') + index % 26)}) {panel.title}"))
     return figure
+
+
+def _are_compared(first: Panel, second: Panel) -> bool:
+    """Two accuracies of the same points, such as a design's and its control's, need one scale."""
+    same = all(getattr(first, key) == getattr(second, key) for key in ("kind", "x", "series", "log"))
+    return same and first.kind in ("line", "bars") and "accuracy" in first.y and "accuracy" in second.y
 
 
 def _default_panels(sweep: Sweep) -> tuple[Panel, ...]:
