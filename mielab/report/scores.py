@@ -130,7 +130,7 @@ def _own_scores(design: Design, figures: Metrics) -> list[Score]:
     scores = [Score(name, figures.accuracy, method, images, figures.interval, remark, main=True)]
     if figures.trained_accuracy is not None:
         at = "the training order" if figures.trained_n_max is None else f"order {figures.trained_n_max}"
-        method = f"At {at}, whose truncation error an optimiser can learn. Not a figure to quote."
+        method = f"At {at}, whose truncation error an optimiser can learn. Not a number to quote."
         scores.append(Score("As trained", figures.trained_accuracy, method, images))
     if figures.validation_accuracy is not None:
         method = "The images that choices between designs are made on."

@@ -37,7 +37,8 @@ class Panel(Settings):
         "line", "bars", "scatter", "noise", "confusion", "loss", "lens", "portrait", "far_field"
     ] = Field(
         "line",
-        description="noise takes each series' first point, and the kinds after it the first series' first.",
+        description="What to draw. line, bars and scatter show all the points. noise shows the first point "
+        "of each series. The other kinds show one training: the first point of the first series listed.",
     )
     title: str = ""
     series: tuple[str, ...] = Field((), description="The series to draw. All of them if left out.")

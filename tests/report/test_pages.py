@@ -46,7 +46,7 @@ def test_a_printable_design_shows_every_figure_and_saves_each_as_png_and_pdf(pri
         report = write_report(saved(printable), data=dataset)
     text = text_of(report)
     assert re.search(r"Verified accuracy 0\.811 order 25, 40 test images Plain-sphere control 0\.702", text)
-    assert re.search(r"As trained At order 16, .*? Not a figure to quote\. 0\.853", text)
+    assert re.search(r"As trained At order 16, .*? Not a number to quote\. 0\.853", text)
     for statement in (
         "0.803 \N{EN DASH} 0.819 40 of <b>pictures</b>",
         "25 0.8110 1.2 %",
