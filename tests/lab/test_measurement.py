@@ -84,7 +84,7 @@ def test_ten_thousand_samples_with_faults_equal_a_clean_run(design, dataset, cle
 def test_twenty_kills_lose_no_completed_sample(design, design_file, clean, tmp_path):
     """The servers count the frames: a sample is complete once the next one's frame has been shown."""
     context, out = multiprocessing.get_context("forkserver"), tmp_path / "run.jsonl"
-    context.set_forkserver_preload(["mielab.workflows.lab", "mielab.cli.main"])
+    context.set_forkserver_preload(["mielab.workflows.lab", "mielab.cli.lab", "numba", "pyvisa_py"])
     generator, saved = np.random.default_rng(0), 0
     with serve(design, IDEAL, out=tmp_path / "served.toml") as served:
         arguments = [
