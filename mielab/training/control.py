@@ -33,7 +33,23 @@ def with_controls(
     permittivity: float = RESIN_PERMITTIVITY,
     checkpoint: Checkpoint | None = None,
 ) -> Metrics:
-    """Add the accuracy of the same training with a homogeneous sphere, and for `weights` the linear layer's.
+    """Add the plain sphere's accuracy, and for `weights` the linear layer's."""
+    metrics = with_plain_sphere(metrics, ka, untrained_optics, dataset, settings, permittivity, checkpoint)
+    if settings.readout != "weights":
+        return metrics
+    return with_linear_layer(metrics, untrained_optics, dataset)
+
+
+def with_plain_sphere(
+    metrics: Metrics,
+    ka: float,
+    untrained_optics: Optics,
+    dataset: Dataset,
+    settings: TrainingSettings,
+    permittivity: float,
+    checkpoint: Checkpoint | None,
+) -> Metrics:
+    """Add the accuracy of the same training with a homogeneous sphere.
 
     Mie theory is exact, so the sphere needs no verification. On a substrate it rests on the surface.
     """
@@ -51,16 +67,14 @@ def with_controls(
         evaluate(sphere.finished(), optics, images, model).accuracy if len(images) else None
         for images in (dataset.test, dataset.validation)
     )
-    metrics = replace(metrics, control_accuracy=test, control_validation_accuracy=validation)
-    return with_linear_layer(metrics, optics, dataset) if settings.readout == "weights" else metrics
+    return replace(metrics, control_accuracy=test, control_validation_accuracy=validation)
 
 
 def with_linear_layer(metrics: Metrics, optics: Optics, dataset: Dataset) -> Metrics:
     """Add what as many weights reach on the image itself, seen through the same squares with no optics."""
     accuracy = linear_accuracy(optics.detectors, dataset)
-    return replace(
-        metrics, linear_accuracy=accuracy, multiplications=optics.class_count * len(optics.detectors)
-    )
+    multiplications = len(dataset.class_names) * len(optics.detectors)
+    return replace(metrics, linear_accuracy=accuracy, multiplications=multiplications)
 
 
 def linear_accuracy(camera: Detectors, dataset: Dataset) -> float:
