@@ -1,22 +1,26 @@
 """Loops that numba compiles on first use. The wait is announced, and the code is kept for the next time."""
 
 import contextlib
+import gc
 import signal
 import threading
+import zlib
 from collections.abc import Callable
 from functools import partial, wraps
 from pathlib import Path
 from typing import Any, TypeVar, cast
 
 import numba
-from filelock import FileLock
+from filelock import FileLock, Timeout
 from llvmlite import binding
 from numba.core import config, event
+from numba.core.compiler_lock import global_compiler_lock
 
 from mielab import progress
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 _LOCK_TIMEOUT_S = 20
+_COMPILING_TIMEOUT_S = 120
 
 
 def _has_wide_registers() -> bool:
@@ -38,6 +42,7 @@ def compiled(purpose: str, **options: Any) -> Callable[[Function], Function]:
         try:
             kernel = numba.njit(cache=True, nogil=True, **options)(function)
             kernel._cache.save_overload = partial(_save_alone, kernel._cache, kernel._cache.save_overload)
+            kernel.compile = partial(_compile_alone, kernel, kernel.compile)
         except RuntimeError:
             # Neither the package's folder nor the user's cache can be written.
             kernel = numba.njit(nogil=True, **options)(function)
@@ -54,14 +59,39 @@ def compiled(purpose: str, **options: Any) -> Callable[[Function], Function]:
                     cause = cause.__cause__
                 raise cause or error from None
 
+        vars(run)["kernel"] = kernel
         return cast(Function, run)
 
     return decorate
 
 
+def needs_compiling(loop: Callable[..., Any]) -> bool:
+    """Whether this loop has a cache, through which another process could hand it over, and that is empty."""
+    file = getattr(vars(loop)["kernel"]._cache, "_cache_file", None)
+    return file is not None and not file._load_index()
+
+
 def inner(**options: Any) -> Callable[[Callable[..., Any]], Callable[..., Any]]:
     """For a loop that only compiled code calls. It needs no entry from Python, and no cache of its own."""
     return numba.njit(no_cpython_wrapper=True, no_cfunc_wrapper=True, **options)
+
+
+def _compile_alone(kernel: Any, compile_for: Callable[[Any], Any], signature: Any) -> Any:
+    """If another process is compiling the same code, it is sooner to wait for it and to load that."""
+    name = f"{kernel.__name__}-{zlib.crc32(str(signature).encode()):x}.lock"
+    lock = FileLock(Path(kernel._cache.cache_path, name))
+    with global_compiler_lock, contextlib.ExitStack() as held:
+        with contextlib.suppress(OSError):
+            try:
+                held.enter_context(lock.acquire(0))
+            except Timeout:
+                with progress.compiling(kernel.purpose):
+                    held.enter_context(lock.acquire(_COMPILING_TIMEOUT_S))
+        # The compiler makes millions of objects, and searching them for cycles takes a sixth of its time.
+        if gc.isenabled():
+            gc.disable()
+            held.callback(gc.enable)
+        return compile_for(signature)
 
 
 def _save_alone(cache: Any, save: Callable[..., None], *arguments: Any) -> None:

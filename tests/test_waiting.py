@@ -4,12 +4,14 @@ import os
 import subprocess
 import sys
 import time
+from collections import Counter
 
 import pytest
 import torch
 
 from mielab import progress
 from mielab.products import differentiable_product
+from mielab.studies.cores import usable_cores
 from mielab.training.optimiser import Adam
 
 RECORD = "fabrication/designs/mnist-resin.h5"
@@ -74,6 +76,31 @@ def test_two_cold_processes_share_the_cache_of_a_package_that_cannot_be_written(
     assert printed.split() == ["2j", "3.0", "4"] and ("Compiling a trial" in said) != has_own_cache
 
 
+@pytest.mark.slow
+@pytest.mark.skipif(usable_cores() < 2, reason="one core has nobody to share with")
+def test_a_first_design_compiles_ahead_what_it_needs_and_nothing_else(tmp_path):
+    flags = [
+        "--process",
+        "ip-dip-63x",
+        "--ka",
+        "5",
+        "--steps",
+        "8",
+        "--data",
+        "sample",
+        "--out",
+        tmp_path / "run",
+    ]
+    environment = os.environ | {"NUMBA_CACHE_DIR": str(tmp_path / "compiled")}
+    subprocess.run([sys.executable, "-m", "mielab", "design", *flags], env=environment, check=True)
+    versions = Counter(path.name.split(".")[1].split("-")[0] for path in tmp_path.glob("compiled/*/*.nbc"))
+    # Training is in single precision, and verification in double.
+    assert {name: count for name, count in versions.items() if count > 1} == {
+        "sweep_outward": 2,
+        "write_blocks": 2,
+    }
+
+
 def test_a_silence_is_broken_with_the_work_in_hand(monkeypatch, capsys):
     monkeypatch.setattr(progress, "_LONGEST_SILENCE_S", 0.0)
     said = ""
@@ -111,12 +138,16 @@ def test_the_time_left_leaves_compiling_out(monkeypatch, capsys):
     assert "Designing: 10/100, 18 s left." in capsys.readouterr().err
 
 
-def test_the_fast_product_and_its_gradients_are_torchs():
+@pytest.mark.parametrize("kind", [torch.float32, torch.complex64])
+def test_the_fast_product_and_its_gradients_are_torchs(kind):
     generator = torch.Generator().manual_seed(0)
     for shapes in (((150, 400), (400, 30)), ((30, 150), (150, 400))):
-        factors = [torch.randn(shape, generator=generator).requires_grad_() for shape in shapes]
+        factors = [torch.randn(shape, generator=generator, dtype=kind).requires_grad_() for shape in shapes]
         ours, plain = (way(*factors) for way in (differentiable_product, torch.matmul))
-        found, wanted = ((one, *torch.autograd.grad(one.sin().sum(), factors)) for one in (ours, plain))
+        found, wanted = (
+            (one, *torch.autograd.grad((one.real.sin() + (one * 1j).real.cos()).sum(), factors))
+            for one in (ours, plain)
+        )
         torch.testing.assert_close(found, wanted, atol=2e-2, rtol=1e-3)
 
 

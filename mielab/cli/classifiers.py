@@ -235,6 +235,7 @@ def sweep(
     quick: Annotated[
         bool, typer.Option("--quick", help="Shrink every point, only to try the study.")
     ] = False,
+    device: Device = None,
     resume: Resume = False,
     overwrite: Overwrite = False,
     as_json: Json = False,

@@ -111,7 +111,7 @@ class Accuracy(Criterion):
         (shape,) = subject.shapes.values()
         # Waves that reach further along the substrate need higher orders of T to answer them.
         kept_order = ceil(outer * (1 if self.optics.substrate is None else REACH_GROWTH))
-        limit = min(self.last_order, subject.solver.highest_order(shape, kept_order))
+        limit = min(self.last_order, subject.solver.highest_order(shape, kept_order, subject.device))
         classifier = Classifier(self.optics, min(outer, limit)).to(subject.device)
         criterion = replace(self, classifier=classifier)
         ladder = [(order,) for order in rising_orders(first_order(shape, limit, first), limit)]

@@ -121,7 +121,7 @@ class Criterion:
     def verify(self, subject: Subject, first_orders: Sequence[int] | None = None) -> Verification:
         """Raise the orders by a quarter until two results agree. A MielabWarning says if they never do."""
         solver, shapes = subject.solver, subject.shapes.values()
-        limits = [solver.highest_order(shape) for shape in shapes]
+        limits = [solver.highest_order(shape, device=subject.device) for shape in shapes]
         first_orders = first_orders or list(map(first_order, shapes, limits))
         ladder = zip(*map(rising_orders, first_orders, limits), strict=False)
         found = self.refine(subject, list(islice(ladder, 1 + solver.most_rises)), lambda order: self.n_max)

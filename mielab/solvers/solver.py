@@ -2,13 +2,14 @@
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
-from functools import singledispatch
+from functools import partial, singledispatch
 from math import ceil
 from typing import Any
 
 import numpy as np
 import torch
 
+from mielab.devices import memory_limit_bytes
 from mielab.errors import InputError
 from mielab.limits import MAX_ORDER
 from mielab.particle.grid import is_layered
@@ -74,11 +75,11 @@ class Solver(ABC):
         """What of the shape is too fine for this order, so that two orders may agree and both be wrong."""
         return None
 
-    def highest_order(self, shape: Any, n_max: int | None = None) -> int:
-        """The highest order at which `solve` takes this shape."""
+    def highest_order(self, shape: Any, n_max: int | None = None, device: Any = "cpu") -> int:
+        """The highest order at which `solve` takes this shape on this device."""
         return MAX_ORDER
 
-    def check_training(self, shape: Any, order: int, verifying_order: int, n_max: int) -> None:  # noqa: B027
+    def check_training(self, shape: Any, order: int, verifying_order: int, n_max: int, device: Any) -> None:  # noqa: B027
         """Raise an InputError if a shape with these cells is too large to train, or to verify afterwards."""
 
     def least_order(self, ka: float) -> int:
@@ -158,13 +159,15 @@ class VoxelSolver(Solver):
     def unresolved(self, shape: VoxelParticle, order: int) -> str | None:
         return Resolution(shape).unresolved(order)
 
-    def highest_order(self, shape: VoxelParticle, n_max: int | None = None) -> int:
-        return highest_order(shape, n_max or outer_order(shape.ka))
+    def highest_order(self, shape: VoxelParticle, n_max: int | None = None, device: Any = "cpu") -> int:
+        return highest_order(shape, n_max or outer_order(shape.ka), device)
 
-    def check_training(self, shape: VoxelParticle, order: int, verifying_order: int, n_max: int) -> None:
-        single = np.dtype(np.float32).itemsize
-        training = SolveSize(shape.symmetry, single, with_gradient=True, kept_order=n_max)
-        verifying = SolveSize(shape.symmetry.on_voxels(), single, kept_order=outer_order(shape.ka))
+    def check_training(
+        self, shape: VoxelParticle, order: int, verifying_order: int, n_max: int, device: Any
+    ) -> None:
+        size_of = partial(SolveSize, real_bytes=np.float32().itemsize, limit_bytes=memory_limit_bytes(device))
+        training = size_of(shape.symmetry, with_gradient=True, kept_order=n_max)
+        verifying = size_of(shape.symmetry.on_voxels(), kept_order=outer_order(shape.ka))
         for size, needed, stage in ((training, order, "train"), (verifying, verifying_order, "be verified")):
             if needed > size.highest_order():
                 raise InputError(

@@ -21,12 +21,14 @@ from typing import Any
 import torch
 
 from mielab.data.images import Dataset
+from mielab.devices import own_device
 from mielab.errors import MielabError, MielabWarning
 from mielab.files.extras import import_extra
 from mielab.files.workers import connected
 from mielab.studies.tasks import Outcome, Task
 
-Work = Mapping[str, tuple[Task, Dataset]]
+# Each point's task, its images, and the name of its device.
+Work = Mapping[str, tuple[Task, Dataset, str]]
 Finished = Generator[tuple[str, Outcome], None, None]
 _DIED = "Its worker process died, most often for lack of memory. Use fewer workers or a lower order."
 # Training draws from torch's global generator, so the threads of one Dask worker must take turns.
@@ -35,8 +37,8 @@ _ONE_AT_A_TIME = threading.Lock()
 
 def run_here(work: Work) -> Finished:
     """One point after another in this process."""
-    for key, (task, dataset) in work.items():
-        yield key, _run_point(task, dataset)
+    for key, point in work.items():
+        yield key, _run_point(*point)
 
 
 def run_in_processes(work: Work, workers: int) -> Finished:
@@ -84,12 +86,12 @@ def run_on_cluster(work: Work, address: str) -> Finished:
         run = uuid.uuid4().hex
         images = {
             dataset: dask.delayed(zlib.compress(pickle.dumps(dataset), 1), name=f"images-{run}-{index}")
-            for index, dataset in enumerate({dataset for _, dataset in work.values()})
+            for index, dataset in enumerate({dataset for _, dataset, _ in work.values()})
         }
         attempt = dask.delayed(_run_point_packed)
         calls = [
-            attempt(pickle.dumps(task), images[dataset], dask_key_name=f"point-{run}-{key}")
-            for key, (task, dataset) in work.items()
+            attempt(pickle.dumps(task), images[dataset], device, dask_key_name=f"point-{run}-{key}")
+            for key, (task, dataset, device) in work.items()
         ]
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", "Sending large graph")
@@ -123,18 +125,18 @@ def _serve(pipe: Any) -> None:
         return
 
 
-def _run_point_packed(task: bytes, dataset: bytes) -> Outcome:
-    return _run_point(pickle.loads(task), pickle.loads(zlib.decompress(dataset)))
+def _run_point_packed(task: bytes, dataset: bytes, device: str) -> Outcome:
+    return _run_point(pickle.loads(task), pickle.loads(zlib.decompress(dataset)), device)
 
 
-def _run_point(task: Task, dataset: Dataset) -> Outcome:
+def _run_point(task: Task, dataset: Dataset, device: str) -> Outcome:
     """Run a point on one thread, so that its figures do not depend on where it ran."""
     with _ONE_AT_A_TIME, warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", MielabWarning)
         threads, started = torch.get_num_threads(), time.process_time()
         torch.set_num_threads(1)
         try:
-            outcome = task.run(dataset)
+            outcome = task.run(dataset, own_device(device))
         except MielabError as error:
             outcome = Outcome(error=str(error))
         except Exception as error:

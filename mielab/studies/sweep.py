@@ -87,6 +87,7 @@ def run(
     workers: int = 1,
     scheduler: str | None = None,
     reuse: Sequence[Path] = (),
+    device: str = "cpu",
 ) -> int:
     """Run the points that have not finished well in `folder` or in `reuse`. Return how many that was."""
     missing: dict[str, PlannedPoint] = {}
@@ -103,7 +104,7 @@ def run(
     notice(f"{different} different points, of which {len(missing)} are still to run.")
     if not missing:
         return 0
-    work = {key: (item.task, item.dataset) for key, item in missing.items()}
+    work = {key: (item.task, item.dataset, device) for key, item in missing.items()}
     if scheduler is not None:
         finished = runners.run_on_cluster(work, scheduler)
     elif min(workers, len(work)) == 1:

@@ -37,7 +37,7 @@ class Task(Protocol):
     def configuration(self) -> Mapping[str, Any]:
         """Every setting with its default filled in. Points with equal configurations are run once."""
 
-    def run(self, dataset: Dataset) -> Outcome: ...
+    def run(self, dataset: Dataset, device: Any) -> Outcome: ...
 
 
 class TaskMaker(Protocol):

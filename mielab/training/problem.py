@@ -49,6 +49,7 @@ class Problem:
     def __init__(
         self, model: ParticleModel, task: Task, device: torch.device | str = "cpu", *, searches: bool = False
     ) -> None:
+        model.check_size(device)
         self.model, self.task, self.device, self.searches = model, task.to(device), device, searches
         self.scatterer: ParticleModel | Search = (
             SEARCHES[model.space.search](model, task.value) if searches else model

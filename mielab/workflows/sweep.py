@@ -13,6 +13,7 @@ from mielab.data.loading import DataSource, load_dataset
 from mielab.data.named import SAMPLE_NAME
 from mielab.design.storage import load_design
 from mielab.design.verdict import Verdict, chance
+from mielab.devices import device_count, resolve_device
 from mielab.errors import InputError
 from mielab.files.safe import hold_file, refuse_existing, remove, together
 from mielab.files.settings import load_settings, parse_settings
@@ -59,6 +60,7 @@ def run_sweep(
     quick: bool = False,
     resume: bool = False,
     overwrite: bool = False,
+    device: str | None = None,
 ) -> SweepResult:
     """Run every point of a study. A point that fails is recorded, not raised.
 
@@ -75,6 +77,8 @@ def run_sweep(
         resume: Keep the finished points in `out`, and run the missing and the failed ones. A study or
             data that is left out is the sweep's own.
         overwrite: Run every point again.
+        device: Where the workers compute. With "cuda" those of a computer take its cards in turn, and there
+            is by default one for each card.
 
     Returns:
         The counts of points, the mean results of each setting over its seeds, and the files' paths.
@@ -86,11 +90,23 @@ def run_sweep(
     folder, others = Path(out), [Path(other) for other in reuse]
     with hold_file(folder):
         _check_options(others, workers, scheduler)
+        device = str(device or "cpu")
+        # A cluster's cards are known only to its workers.
+        if scheduler is None and device != "cpu":
+            resolve_device(device)
+            workers = workers or device_count(device)
         planned = _begin(request, study, source, folder, quick=quick, resume=resume, overwrite=overwrite)
         from mielab.studies.sweep import run
 
         try:
-            ran = run(planned, folder, workers=workers or usable_cores(), scheduler=scheduler, reuse=others)
+            ran = run(
+                planned,
+                folder,
+                workers=workers or usable_cores(),
+                scheduler=scheduler,
+                reuse=others,
+                device=device,
+            )
         finally:
             sweep = results.load_sweep(folder)
             write_csv(folder / results.TABLE, *sweep.table(), overwrite=True)

@@ -39,10 +39,10 @@ class OperatorTask:
     def configuration(self) -> Mapping[str, Any]:
         return self.problem.configuration
 
-    def run(self, dataset: Dataset) -> Outcome:
+    def run(self, dataset: Dataset, device: Any) -> Outcome:
         count = self.problem.parameter_count
         counted = {} if count is None else {"parameters": count.paper, "real_parameters": count.real}
-        return _outcome(self.problem.solve(dataset), counted)
+        return _outcome(self.problem.solve(dataset, device=device), counted)
 
 
 @dataclass(frozen=True)
@@ -59,8 +59,8 @@ class ParticleTask:
         contents += [] if self.problem.substrate is None else ["on a substrate"]
         return self.problem.configuration | {"files_digest": digest(contents)}
 
-    def run(self, dataset: Dataset) -> Outcome:
-        return _outcome(self.problem.solve(dataset), {})
+    def run(self, dataset: Dataset, device: Any) -> Outcome:
+        return _outcome(self.problem.solve(dataset, device=device), {})
 
 
 @dataclass(frozen=True)
@@ -71,7 +71,7 @@ class LinearTask:
     def configuration(self) -> Mapping[str, Any]:
         return self.settings.model_dump(mode="json")
 
-    def run(self, dataset: Dataset) -> Outcome:
+    def run(self, dataset: Dataset, device: Any) -> Outcome:
         network = train_linear(dataset.train, self.settings)
         test, validation = network.accuracy(dataset.test), network.accuracy(dataset.validation)
         counted = dict.fromkeys(("parameters", "real_parameters"), network.parameters)

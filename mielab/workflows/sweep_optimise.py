@@ -73,8 +73,8 @@ class BodyTask:
         contents = [self.source, self.process and self.process.model_dump(mode="json", exclude_defaults=True)]
         return values | names | {"files_digest": digest(contents)}
 
-    def run(self, dataset: Dataset) -> Outcome:
-        body = optimise(**self.arguments())
+    def run(self, dataset: Dataset, device: Any) -> Outcome:
+        body = optimise(**self.arguments(), device=device)
         record = body.optimisation
         assert record is not None
         own = record.loss, record.trained_loss, record.checks[-1].n_max, int(record.converged)

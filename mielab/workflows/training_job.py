@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping, Sequence
+from contextlib import ExitStack
 from dataclasses import KW_ONLY, dataclass, replace
 from numbers import Integral
 from pathlib import Path
@@ -21,6 +22,7 @@ from mielab.files.safe import remove, together
 from mielab.files.settings import Model, as_in_toml, load_settings, parse_settings, plain_key
 from mielab.printing import Brief
 from mielab.progress import notice
+from mielab.studies.cores import usable_cores
 from mielab.training.operators.problem import OperatorProblem
 from mielab.training.particles.problem import ParticleProblem
 from mielab.workflows.request import Request
@@ -109,11 +111,24 @@ def run_training(
     if callback is not None and not callable(callback):
         raise InputError(f"The callback is {callback!r:.40}. Give a function that takes the progress.")
     with RunFolder.claim(out, request, resume=resume, overwrite=overwrite) as folder:
+        from mielab.training.particles.ahead import compile_own_half, compiling_ahead
+
         device = "cpu" if device is None else resolve_device(device)
-        dataset = load_dataset(request.data, seed=problem.settings.training.seed)
-        design, choices = train_best(problems, folder, dataset, device, callback)
+        with ExitStack() as helpers:
+            is_shared = _has_much_to_compile(problem, device) and helpers.enter_context(compiling_ahead())
+            dataset = load_dataset(request.data, seed=problem.settings.training.seed)
+            if is_shared:
+                problem.check(dataset)
+                compile_own_half()
+            design, choices = train_best(problems, folder, dataset, device, callback)
         write_results(folder, design, dataset)
     return design, folder, choices
+
+
+def _has_much_to_compile(problem: Problem, device: str | torch.device) -> bool:
+    """An axial design on the CPU has, and a second core can share that."""
+    is_axial = isinstance(problem, ParticleProblem) and not problem.settings.voxel_symmetry
+    return is_axial and str(device) == "cpu" and usable_cores() > 1
 
 
 def train_best(
@@ -134,7 +149,7 @@ def train_best(
     if len(seeds) > 1 and not len(dataset.validation):
         raise InputError(f"{dataset.name} has no validation images to choose a seed by. Leave out --seeds.")
     # Bad input must be refused before a checkpoint is deleted.
-    problems[0].check(dataset)
+    problems[0].check(dataset, device)
     checkpoints = iter(folder.checkpoints(_stages(problems, folder.request.command), dataset))
     if start is not None and start.figures is None:
         save_design(folder.path / START_NAME, start, overwrite=True)

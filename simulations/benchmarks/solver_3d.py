@@ -4,6 +4,7 @@
     python simulations/benchmarks/solver_3d.py --peers .venv-peers
 
 Without --peers, ADDA and torchgdm are left out. With it, treams must be installed for the exact results.
+--baseline names the folder that holds an earlier release's package, as `git archive RELEASE mielab` gives it.
 """
 
 import argparse
@@ -11,11 +12,13 @@ import json
 import math
 import subprocess
 import sys
+import tempfile
 from pathlib import Path
 
 import numpy as np
 import torch
 from torch.utils._python_dispatch import TorchDispatchMode
+from voxel_cases import PITCH_KR, RESIN, SYMMETRIES, adjoint, random_body, with_gradient
 
 import mielab
 from mielab.particle import solids
@@ -23,14 +26,12 @@ from mielab.products import product
 from mielab.progress import notice
 from mielab.solvers.reference.exact_spheres import exact_spheres_on_axis
 from mielab.studies.cores import usable_cores
+from mielab.threads import one_thread
 from mielab.tmatrix.comparison import relative_error
 
 from harness import ResultFiles, Table, measure_time, peak_memory_mb, script_parser
 from plain_voxels import plain_tmatrix
 from running import UNPINNED, run_peer
-
-RESIN, PITCH_KR = 2.35, 0.4
-SYMMETRIES = {"none": mielab.Symmetry(), "4-fold with mirrors": mielab.Symmetry(4, "xy")}
 
 
 class Operations(TorchDispatchMode):
@@ -44,31 +45,6 @@ class Operations(TorchDispatchMode):
             left = arguments[name.startswith("add")]
             self.total += (8 if result.is_complex() else 2) * result.numel() * left.shape[-1]
         return result
-
-
-def random_body(ka, symmetry="none"):
-    """Resin and air, in blobs of about a wavelength."""
-    from scipy import ndimage
-
-    places = (np.arange(2 * round(ka / PITCH_KR)) + 0.5 - round(ka / PITCH_KR)) * PITCH_KR
-    radius = np.sqrt(places[:, None, None] ** 2 + places[:, None] ** 2 + places**2)
-    field = ndimage.gaussian_filter(np.random.default_rng(0).normal(size=radius.shape), 2)
-    if symmetry != "none":
-        field = sum(np.rot90(one, turn, (1, 2)) for one in (field, field[:, ::-1]) for turn in range(4))
-    return torch.tensor(np.where((field > 0) & (radius < ka - PITCH_KR), RESIN, 1), dtype=torch.float32)
-
-
-def with_gradient(solve, body):
-    """T, and the gradient of a loss that touches all of it."""
-    eps = body.clone().requires_grad_()
-    matrix = solve(eps)
-    matrix.backward(torch.rand(matrix.shape, dtype=matrix.dtype, generator=torch.Generator().manual_seed(0)))
-    return matrix.detach(), eps.grad
-
-
-def adjoint(n_max, ka, rule="blended", symmetry="none"):
-    options = {"ka": ka, "rule": rule, "symmetry": SYMMETRIES[symmetry]}
-    return lambda eps: mielab.solve_voxels(eps, PITCH_KR, n_max, **options).entries
 
 
 def in_own_process(*job):
@@ -105,7 +81,8 @@ def against_autograd(ka, n_max, peaks):
             *solvers,
             ("plain autograd", "blended", lambda eps: plain_tmatrix(eps, PITCH_KR, n_max, ka)),
         ]:
-            with Operations() as counted:
+            # The count sees only the calling thread.
+            with one_thread(), Operations() as counted:
                 found = with_gradient(solve, body)
             seconds = measure_time(
                 lambda solve=solve: with_gradient(solve, body), warm_up=False, budget_s=3
@@ -132,6 +109,33 @@ def against_autograd(ka, n_max, peaks):
         f"plain autograd takes {rows[-1][3] / rows[-2][3]:.1f} times as long on all cores. Operations are "
         "those of the matrix products alone, and the peak is that of as many threads.",
     )
+
+
+def against_baseline(baseline, cases):
+    rows, script = [], Path(__file__).with_name("voxel_cases.py")
+    for ka, n_max, rule in cases:
+        finer = adjoint(math.ceil(1.25 * n_max), ka, kept_order=n_max, rule="factorised", refinement=1.5)
+        reference, seconds, errors = with_gradient(finer, random_body(ka)), {}, {}
+        # In turns, since the machine's speed drifts.
+        for package in 2 * [baseline, script.parents[2]]:
+            with tempfile.TemporaryDirectory() as folder:
+                command = [sys.executable, script, str(ka), str(n_max), rule, Path(folder, "found")]
+                subprocess.run(command, env=UNPINNED | {"PYTHONPATH": str(package.resolve())}, check=True)
+                *found, time_s = torch.load(command[-1])
+            seconds[package] = min(time_s, seconds.get(package, time_s))
+            errors[package] = [
+                float((a - b).norm() / b.norm()) for a, b in zip(found, reference, strict=True)
+            ]
+        before, now = baseline, script.parents[2]
+        both = [error for pair in zip(errors[before], errors[now], strict=True) for error in pair]
+        rows.append((ka, n_max, rule, seconds[before], seconds[now], seconds[before] / seconds[now], *both))
+    errors = [f"Error of {what}, {when}" for what in ("T", "the gradient") for when in ("baseline", "now")]
+    note = (
+        f"The baseline is {baseline.resolve().name}. Both have all cores, and the random body. Errors are "
+        "relative to a solve with a quarter more orders, finer steps and the factorised rule."
+    )
+    columns = ("ka", "Order", "Rule", "Baseline (s)", "Now (s)", "Times as fast", *errors)
+    return Table("T and its gradient, beside an earlier release", columns, rows, note)
 
 
 def against_size(sizes, symmetries):
@@ -229,6 +233,7 @@ def main():
     parser = script_parser(__doc__, Path(__file__).parent / "results")
     parser.add_argument("--peers", type=Path, metavar="DIR", help="the peers' environment")
     parser.add_argument("--peer-seconds", type=float, default=3600, help="time for each peer")
+    parser.add_argument("--baseline", type=Path, metavar="DIR", help="the folder of an earlier package")
     parser.add_argument("--job", help=argparse.SUPPRESS)
     arguments = parser.parse_args()
     if arguments.job:
@@ -237,6 +242,8 @@ def main():
         return
     if arguments.peers and not (arguments.peers / "bin" / "python").exists():
         parser.error(f"{arguments.peers} is not an environment. Make it with peers/make_environment.py.")
+    if arguments.baseline and not (arguments.baseline / "mielab").is_dir():
+        parser.error(f"{arguments.baseline} holds no folder mielab. Name the one that does.")
     results, quick = ResultFiles.claim("solver_3d", arguments), arguments.quick
     counts = [torch.get_num_threads()] if quick else sorted({1, usable_cores()})
     rates = {threads: {"MKL": 0.0, "oneDNN": 0.0} for threads in counts}
@@ -252,9 +259,15 @@ def main():
     sizes = against_size([2], ["none"]) if quick else against_size([4, 7, 10, 13, 16, 20], list(SYMMETRIES))
     measure_peaks()
     peers = []
+    if arguments.baseline:
+        notice("Measuring the solver beside the baseline")
+        cases = [
+            (ka, order, rule) for ka, order in ((10, 16), (16, 24)) for rule in ("blended", "factorised")
+        ]
+        peers.append(against_baseline(arguments.baseline, [(2, 4, "blended")] if quick else cases))
     if arguments.peers:
         notice("Running ADDA and torchgdm, which takes minutes")
-        peers = against_peers(arguments.peers, 10, arguments.peer_seconds)
+        peers += against_peers(arguments.peers, 10, arguments.peer_seconds)
     notice("Measuring the solver beside plain autograd")
     measure_peaks()
     peaks = {threads: max(rate.values()) for threads, rate in rates.items()}

@@ -1,13 +1,19 @@
 """The solvers on the stand-in device: the CPU's results, with few transfers."""
 
+import tempfile
+from functools import partial
+from types import SimpleNamespace
+
 import numpy as np
 import pytest
 import torch
 
 import mielab
-from mielab import InputError, Symmetry, solve_voxels
+from mielab import InputError, Symmetry, devices, solve_voxels
 from mielab.products import add_product, differentiable_product
 from mielab.solvers.propagator.blocks import propagator_blocks
+from mielab.training.particles.problem import ParticleProblem
+from mielab.training.particles.settings import DesignSettings
 
 
 def blocky(shape, loss=0.0):
@@ -111,3 +117,28 @@ def test_large_products_leave_the_cpus_own_routine_alone(stand_in):
     add_product(total, left.to(total), right.to(total), 2.0)
     torch.testing.assert_close(total.cpu(), 2 * left @ right)
     assert_same_on_both(lambda one: differentiable_product(one, right.to(one)), left, stand_in.device, 1e-5)
+
+
+def test_the_limits_on_memory_follow_the_device(stand_in, monkeypatch):
+    def with_memory(gibibytes):
+        card = SimpleNamespace(total_memory=gibibytes * 2**30)
+        monkeypatch.setattr(torch.standin, "get_device_properties", lambda device: card, raising=False)
+
+    with_memory(1e-4)
+    for solve in (partial(solve_voxels, n_max=4), mielab.solve_volume):
+        with pytest.raises(InputError, match="beyond the"):
+            solve(torch.full((6, 6, 6), 2.0, device=stand_in.device), 0.5)
+    with_memory(80)
+    model = ParticleProblem.read(DesignSettings(preset="printable-3d", ka=36)).model()
+    model.check_size(stand_in.device)
+    with pytest.raises(InputError, match="the solver's limit"):
+        model.check_size("cpu")
+
+
+def test_workers_take_the_cards_in_turn(stand_in, monkeypatch, tmp_path):
+    monkeypatch.setattr(torch.standin, "device_count", lambda: 3)
+    monkeypatch.setattr(devices, "resolve_device", torch.device)
+    monkeypatch.setattr(tempfile, "tempdir", str(tmp_path))
+    # Each new process starts with no choice of its own.
+    choose = devices.own_device.__wrapped__
+    assert [choose("standin").index for _ in range(4)] == [0, 1, 2, 0] and choose("standin:2").index == 2

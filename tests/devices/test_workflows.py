@@ -2,6 +2,7 @@
 
 from functools import partial
 
+import gpu
 import numpy as np
 import pytest
 import torch
@@ -139,3 +140,19 @@ def test_the_command_solve_writes_the_cpus_file(stand_in, tmp_path, run_cli, sha
         found.append(mielab.load(file))
     here, there = (one.dense() for one in found)
     assert (there - here).norm() < 1e-4 * here.norm()
+
+
+def test_a_sweep_runs_its_points_on_the_device(stand_in, tmp_path):
+    sweep = partial(
+        mielab.run_sweep, {"settings": {"training": {"steps": 10}}, "grid": {"n_max": [1, 2]}}, data=DATA
+    )
+    there = sweep(out=tmp_path / "there", device="standin")
+    assert stand_in.operations > 0 and not there.failed
+    assert there.summary == sweep(out=tmp_path / "here", workers=1).summary
+    with pytest.raises(mielab.InputError, match="absent"):
+        sweep(out=tmp_path / "nowhere", device="cuda:99")
+
+
+def test_a_wide_body_is_designed_as_on_the_cpu(stand_in):
+    work, limit = gpu.CHECKS["Wide design, by the one-way model"]
+    assert gpu.difference(work("cpu"), work(stand_in.device)) < limit and stand_in.operations > 0

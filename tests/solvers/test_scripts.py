@@ -37,11 +37,23 @@ def test_benchmark(run_script):
 
 
 @pytest.mark.slow
-def test_the_3d_benchmark_solves_the_same_equations_twice(run_script):
-    _, beside_autograd, sizes = run_script("simulations/benchmarks/solver_3d.py", "solver_3d")
+def test_the_3d_benchmark_solves_the_same_equations_twice(run_script, repository):
+    _, beside_autograd, sizes, beside_itself = run_script(
+        "simulations/benchmarks/solver_3d.py", "solver_3d", "--baseline", str(repository / "docs/..")
+    )
     plain = dict(zip(beside_autograd["columns"], beside_autograd["rows"][-1], strict=True))
     assert plain["Solver"] == "plain autograd" and plain["Difference in T"] < 1e-3
     assert plain["Difference in the gradient"] < 1e-2 and len(sizes["rows"]) == 1
+    *_, before, now, _, _ = beside_itself["rows"][0]
+    assert now == pytest.approx(before, rel=1e-3) and 0 < now < 0.1
+
+
+@pytest.mark.slow
+def test_the_gpu_script_checks_counts_and_times(run_script):
+    checks, counts = run_script("simulations/benchmarks/gpu.py", "gpu", "--stand-in")
+    assert {row[-1] for row in checks["rows"]} == {"yes"} and 0 < counts["rows"][0][2] < 15
+    _, times = run_script("simulations/benchmarks/gpu.py", "gpu", "--device", "cpu", "--overwrite")
+    assert len(times["rows"]) == 3 and times["rows"][0][-1] > 0
 
 
 @pytest.mark.slow

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 import torch
 from scipy.spatial.transform import Rotation
+from voxel_cases import adjoint, random_body, with_gradient
 
 import mielab
 from mielab import InputError, Symmetry, solve_voxels
@@ -163,6 +164,15 @@ def test_the_gradient_for_one_wave_is_whole_though_it_needs_few_solutions():
         difference = (score(double + step) - score(double - step)) / 2
     assert float((double.grad * step).sum()) == pytest.approx(float(difference), rel=1e-5)
     assert (single.grad - double.grad).norm() < 3e-3 * double.grad.norm()
+
+
+@pytest.mark.slow
+def test_single_precision_keeps_the_gradient_of_a_large_body():
+    """Mixtures that seem weak among solutions that are not orthonormal can hold 2 % of it."""
+    body, solve = random_body(10), adjoint(16, 10)
+    single, double = (with_gradient(solve, one) for one in (body, body.double()))
+    assert (single[0] - double[0]).norm() < 1e-4 * double[0].norm()
+    assert (single[1] - double[1]).norm() < 3e-3 * double[1].norm()
 
 
 def test_a_loss_that_ignores_the_particle_has_a_gradient_of_zeros():

@@ -117,11 +117,11 @@ def test_a_failed_point_is_recorded_and_the_others_are_kept(run_cli, tmp_path):
 def test_an_interrupted_sweep_resumes(digits, local_figures, tmp_path, monkeypatch, undrawn):
     run, calls = OperatorTask.run, []
 
-    def interrupted_once(task, dataset):
+    def interrupted_once(task, dataset, device):
         calls.append(task)
         if len(calls) == 3:
             raise KeyboardInterrupt
-        return run(task, dataset)
+        return run(task, dataset, device)
 
     monkeypatch.setattr(OperatorTask, "run", interrupted_once)
     with pytest.raises(KeyboardInterrupt):

@@ -8,8 +8,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from mielab.devices import memory_limit_bytes
 from mielab.errors import InputError
-from mielab.limits import MAX_VOLUME_CUBES
+from mielab.limits import MAX_VOLUME_CUBES, MAX_VOXEL_SOLVE_BYTES
 from mielab.progress import unless_part_of_more
 from mielab.solvers.volume.cubes import Contrasts
 from mielab.solvers.volume.grid import Grid
@@ -47,7 +48,8 @@ class VolumeSetup:
 
     @property
     def most_cubes(self) -> int:
-        return MAX_VOLUME_CUBES * 4 // self.dtype.itemsize
+        share = memory_limit_bytes(self.drawing.contrast.device) / MAX_VOXEL_SOLVE_BYTES
+        return int(share * MAX_VOLUME_CUBES * 4 / self.dtype.itemsize)
 
     def check(self) -> None:
         if self.substrate is not None:

@@ -10,7 +10,7 @@ from mielab.particle.voxel_particle import VoxelParticle
 from mielab.solvers.voxels.basis import from_real_modes, to_real_modes
 from mielab.solvers.voxels.shell import tables_for
 from mielab.solvers.voxels.solve import CheckedVoxels
-from mielab.solvers.voxels.sweep import Solution, before_elimination, solve_block
+from mielab.solvers.voxels.sweep import Solution, solve_block, unmixed
 from mielab.solvers.wave_sums import free_terms, sum_over_pairs
 from mielab.waves.modes import mode_count, mode_table
 
@@ -90,7 +90,7 @@ def _regular(radii: np.ndarray, from_kr: np.ndarray | float, n: np.ndarray) -> n
 
 def _states(solution: Solution, arriving: torch.Tensor, radius_count: int) -> torch.Tensor:
     """One block's answer to an incident wave, [mode, q or p, radius]."""
-    mixtures = before_elimination(solution.excited @ arriving.to(solution.excited)[:, None], solution.upper)
+    mixtures = unmixed(solution.excited @ arriving.to(solution.excited)[:, None], solution.mixing)
     states, orders = mixtures.new_zeros(len(arriving), 2, radius_count), solution.tables.modes.n
     for checkpoint in reversed(solution.checkpoints):
         is_real, shell = not checkpoint.state.is_complex(), checkpoint.shell

@@ -1,9 +1,12 @@
 """Gram matrices of a tensor field over the sphere, from its Fourier series along phi, and their adjoint.
 
 The integral over phi of two modes and the field is a sum of two Fourier coefficients, those of m - m' and
-m + m'. What is left is one small matrix product over theta for each group of modes.
+m + m'. What is left is one small matrix product over theta for each group of modes, and the groups of one
+*panel* of rows go through it together.
 """
 
+from collections.abc import Sequence
+from dataclasses import dataclass
 from itertools import pairwise
 
 import numpy as np
@@ -13,11 +16,31 @@ from mielab.devices import Upload
 from mielab.solvers.voxels.basis import Modes
 
 
+@dataclass(frozen=True, eq=False)
+class Panel:
+    """The rows of some whole groups, from the column `first` on. Each group is padded to the largest.
+
+    Attributes:
+        left: [group, mode of the group, (a, node)], with zeros in the padding.
+        padded, unpadded: The row at each padded place, and the place of each row.
+        places: In the series and its negative, [m - m' or m + m', (b, right group, group, a)].
+        group_of_column: Counted from that of the first column.
+    """
+
+    rows: slice
+    first: int
+    left: torch.Tensor
+    padded: torch.Tensor
+    unpadded: torch.Tensor
+    places: torch.Tensor
+    group_of_column: torch.Tensor
+
+
 class Gram:
-    """G[i, j] = Int sum over a and b of right[b, i] field[components[b][a]] left[a, j].
+    """G[i, j] = Int sum over a and b of left[a, i] field[components[b][a]] right[b, j].
 
     The field comes as `series` [batch, component, cosine or sine, m, node], with the weights of the nodes.
-    Where `right` is None it equals `left`, and only half of the symmetric matrix is computed.
+    Where `right` is None it equals `left`, and each panel of the symmetric matrix starts at the diagonal.
     """
 
     def __init__(
@@ -26,69 +49,83 @@ class Gram:
         right: tuple[Modes, np.ndarray] | None,
         components: list[list[int]],
         order: int,
+        panel_rows: int,
         upload: Upload,
     ) -> None:
         self.is_symmetric = right is None
         (left_modes, left_values), (right_modes, right_values) = left, right or left
-        left_groups, starts = np.unique(left_modes.groups, return_index=True)
-        right_groups, group_of_row = np.unique(right_modes.groups, return_inverse=True)
-        self.shape = len(right_modes), len(left_modes)
-        self.left = upload(np.hstack(list(left_values)))
-        self.right = upload(np.tile(right_values / 2, len(left_values)))
-        self.places = upload(_series_places(left_groups, right_groups, np.array(components), 2 * order + 1))
-        self.pieces = []
-        for group, (start, end) in enumerate(pairwise([*starts, len(left_modes)])):
+        self.shape, values = (len(left_modes), len(right_modes)), np.hstack(list(left_values))
+        self.right = upload(np.tile(right_values / 2, len(left_values))[:, :, None, None])
+        cuts = np.unique(np.searchsorted(left_modes.groups, left_modes.groups[::panel_rows])).tolist()
+        self.panels = []
+        for start, end in pairwise([*cuts, len(left_modes)]):
             first = start if self.is_symmetric else 0
-            pairs = upload(group * len(right_groups) + group_of_row[first:])
-            self.pieces.append((slice(start, end), first, pairs, self.right[:, first:].unbind()))
+            groups, sizes = np.unique(left_modes.groups[start:end], return_counts=True)
+            right_groups, group_of_column = np.unique(right_modes.groups[first:], return_inverse=True)
+            is_mode = np.arange(sizes.max()) < sizes[:, None]
+            padded = is_mode.cumsum() - 1
+            tables = (
+                values[start + padded].reshape(*is_mode.shape, -1) * is_mode[..., None],
+                padded,
+                np.flatnonzero(is_mode),
+                _series_places(groups, right_groups, np.array(components), 2 * order + 1),
+                group_of_column,
+            )
+            self.panels.append(Panel(slice(start, end), first, *map(upload, tables)))
 
     def matrices(self, series: torch.Tensor) -> torch.Tensor:
-        """[batch, right mode, left mode]."""
-        batch, width = len(series), self.left.shape[1]
-        signed = torch.cat([series, -series], dim=1).flatten(1, 3)
-        by_pair = [
-            signed.index_select(1, difference).add_(signed.index_select(1, total)).view(batch, -1, width)
-            for difference, total in self.places
-        ]
-        result = series.new_empty(batch, *self.shape)
-        for columns, first, pairs, right in self.pieces:
-            weighted = by_pair[0].index_select(1, pairs).mul_(right[0])
-            for integrals, values in zip(by_pair[1:], right[1:], strict=True):
-                weighted.addcmul_(integrals.index_select(1, pairs), values)
-            piece = weighted @ self.left[columns].T
-            result[:, first:, columns] = piece
+        """[batch, left mode, right mode]."""
+        batch, result = len(series), series.new_empty(len(series), *self.shape)
+        signed = torch.cat([series, -series], dim=1).flatten(1, 3).transpose(0, 1).contiguous()
+        for panel in self.panels:
+            groups, _, width = panel.left.shape
+            difference, total = (signed.index_select(0, places) for places in panel.places)
+            integrals = difference.add_(total).view(
+                len(self.right), -1, groups, width // signed.shape[2], batch, signed.shape[2]
+            )
+            integrals = integrals.permute(0, 1, 4, 2, 3, 5).reshape(len(self.right), -1, batch, groups, width)
+            (leading, right), *others = zip(integrals, self.right[:, panel.first :], strict=True)
+            weighted = leading.index_select(0, panel.group_of_column).mul_(right)
+            for other, right in others:
+                weighted.addcmul_(other.index_select(0, panel.group_of_column), right)
+            piece = panel.left.repeat(batch, 1, 1) @ weighted.flatten(1, 2).permute(1, 2, 0)
+            piece = piece.view(batch, -1, len(weighted)).index_select(1, panel.unpadded)
+            result[:, panel.rows, panel.first :] = piece
             if self.is_symmetric:
-                result[:, columns, first:] = piece.mT
+                result[:, panel.rows.stop :, panel.rows] = piece[:, :, piece.shape[1] :].mT
         return result
 
-    def add_adjoint(self, by_series: torch.Tensor, by_matrices: torch.Tensor) -> None:
-        """Add the derivative by the series. Of symmetric matrices only the groups' lower half is read."""
-        batch, width, nodes = len(by_series), self.left.shape[1], by_series.shape[-1]
-        by_pair = by_series.new_zeros(len(self.places), self.places.shape[-1] * nodes // width, batch, width)
-        for columns, first, pairs, right in self.pieces:
-            piece = by_matrices[:, first:, columns].transpose(0, 1)
-            piece = piece.clone(memory_format=torch.contiguous_format)
-            if self.is_symmetric:
-                piece[columns.stop - first :] *= 2
-            weighted = piece @ self.left[columns]
-            for integrals, values in zip(by_pair, right, strict=True):
-                integrals.index_add_(0, pairs, weighted * values[:, None])
+    def add_adjoint(self, by_series: torch.Tensor, by_panels: Sequence[torch.Tensor]) -> None:
+        """Add the derivative by the series, from that by each panel [batch, row, column]."""
+        batch, nodes = len(by_series), by_series.shape[-1]
         by_signed = by_series.new_zeros(2 * by_series[0, ..., 0].numel(), batch, nodes)
-        for integrals, places in zip(by_pair, self.places, strict=True):
-            rows = integrals.unflatten(2, (-1, nodes)).transpose(1, 2).reshape(-1, batch, nodes)
-            by_signed.index_add_(0, places[0], rows).index_add_(0, places[1], rows)
+        for panel, by_panel in zip(self.panels, by_panels, strict=True):
+            groups, most, width = panel.left.shape
+            piece = by_panel.index_select(1, panel.padded).view(batch * groups, most, -1)
+            if self.is_symmetric:
+                piece[:, :, by_panel.shape[1] :] *= 2
+            weighted = (
+                (piece.mT @ panel.left.repeat(batch, 1, 1)).transpose(0, 1).unflatten(1, (batch, groups))
+            )
+            count = panel.places.shape[1] * nodes // (len(self.right) * groups * width)
+            integrals = by_series.new_zeros(len(self.right), count, batch, groups, width)
+            scaled = weighted.new_empty(weighted.shape)
+            for own, right in zip(integrals, self.right[:, panel.first :], strict=True):
+                own.index_add_(0, panel.group_of_column, torch.mul(weighted, right, out=scaled), alpha=-1)
+            rows = integrals.unflatten(4, (-1, nodes)).permute(0, 1, 3, 4, 2, 5).reshape(-1, batch, nodes)
+            by_signed.index_add_(0, panel.places[0], rows).index_add_(0, panel.places[1], rows)
         plus, minus = by_signed.chunk(2)
-        by_series += (plus - minus).transpose(0, 1).reshape(by_series.shape)
+        by_series += (minus - plus).transpose(0, 1).reshape(by_series.shape)
 
 
 def _series_places(left: np.ndarray, right: np.ndarray, components: np.ndarray, terms: int) -> np.ndarray:
-    """Rows of the series followed by its negative: [b, m - m' or m + m', (left group, right group, a)]."""
+    """Rows of the series followed by its negative: [m - m' or m + m', (b, right group, left group, a)]."""
     b, a = np.arange(len(components))[:, None, None, None], np.arange(components.shape[1])
-    left, right = left[:, None, None], right[:, None]
+    left, right = left[:, None], right[:, None, None]
     left_m, right_m, left_sine, right_sine = left // 2, right // 2, (left + a) % 2, (right + b) % 2
     is_sine = left_sine != right_sine
     start = (2 * components[:, None, None, :] + is_sine) * terms
     half = 2 * terms * (components.max() + 1)
     difference = start + abs(left_m - right_m) + half * (is_sine & ((left_m > right_m) != left_sine))
     total = start + left_m + right_m + half * (left_sine & right_sine)
-    return np.stack([difference, total], axis=1).reshape(len(components), 2, -1)
+    return np.stack([difference, total]).reshape(2, -1)

@@ -10,13 +10,15 @@ from numpy.polynomial import legendre
 
 from mielab.errors import InputError
 from mielab.limits import MAX_VOXEL_STEPS
-from mielab.solvers.propagator.integrator import SIX_KICKS, carry_vacuum, stages_of, surface_waves
+from mielab.solvers.propagator.integrator import FOUR_KICKS, SIX_KICKS, carry_vacuum, stages_of, surface_waves
 from mielab.solvers.propagator.plan import stiffness
 
 # Within a step, the material is a polynomial of the radius with this many terms.
 MOMENTS = 3
 _PHASE_PER_STEP = 1.6
 _DECAY_PER_STEP = 2.2
+# In steps of that length, the polynomial errs as much as four kicks do. Much longer ones need six.
+_LEAST_REFINEMENT_FOR_FOUR_KICKS = 0.9
 # The voxels are smoothed above this multiple of the highest wavenumber that the modes have at the surface.
 _BAND = 3.4
 # The error of the order adds up as r^3 / n over the radius, and the cost as n^7 / r.
@@ -99,15 +101,16 @@ def make_plan(ka: float, n_max: int, bounds: tuple[float, float], refinement: fl
                 f"This particle needs more than {MAX_VOXEL_STEPS:,} radial steps. Lower its size, its "
                 "permittivity, its contrast or the refinement."
             )
+    splitting = FOUR_KICKS if refinement >= _LEAST_REFINEMENT_FOR_FOUR_KICKS else SIX_KICKS
     steps = tuple(
-        _step(inner, outer, order_at(outer), band, bounds, is_last=outer == edges[0])
+        _step(inner, outer, order_at(outer), band, bounds, splitting, is_last=outer == edges[0])
         for inner, outer in pairwise(edges[::-1])
     )
     vacuum = carry_vacuum(
-        np.tile(np.arange(len(SIX_KICKS)) % 2 == 1, len(steps)),
+        np.tile(np.arange(len(splitting)) % 2 == 1, len(steps)),
         np.concatenate([step.stage_weights for step in steps]),
         np.concatenate([step.stage_radii for step in steps]),
-        len(SIX_KICKS) * np.arange(len(steps) + 1),
+        len(splitting) * np.arange(len(steps) + 1),
         np.array([step.order for step in steps]),
         np.array([step.inner_kr for step in steps]),
     )
@@ -115,7 +118,13 @@ def make_plan(ka: float, n_max: int, bounds: tuple[float, float], refinement: fl
 
 
 def _step(
-    inner: float, outer: float, order: int, band: float, bounds: tuple[float, float], is_last: bool
+    inner: float,
+    outer: float,
+    order: int,
+    band: float,
+    bounds: tuple[float, float],
+    splitting: np.ndarray,
+    is_last: bool,
 ) -> Step:
     width = outer - inner
 
@@ -127,7 +136,7 @@ def _step(
         weighted = weights[:, None] * polynomials(radii)
         return weighted @ np.linalg.inv(polynomials(radii).T @ weighted)
 
-    _, weights, radii = stages_of(SIX_KICKS, np.array([inner, outer]))
+    _, weights, radii = stages_of(splitting, np.array([inner, outer]))
     sampled, lengths = _gauss(inner, outer, max(ceil(band * width / 2) + 1, MOMENTS))
     to_moments = polynomials(sampled).T * lengths
     if is_last:

@@ -9,6 +9,7 @@ from math import ceil, pi
 
 import numpy as np
 import torch
+from torch.nn.functional import grid_sample
 
 from mielab.devices import uploading
 from mielab.particle.lattice import Lattice, voxel_centres
@@ -63,7 +64,12 @@ def blurred_over_spheres(samples: torch.Tensor, plan: Plan) -> torch.Tensor:
 
 def _interpolated(grid: torch.Tensor, plan: Plan, pitch: float) -> torch.Tensor:
     nodes = _frames(plan, grid.dtype, grid.device)[0] * (2 * plan.band / (pitch * (grid.shape[1] - 1)))
-    return torch.nn.functional.grid_sample(grid[None], nodes, align_corners=True).view(len(grid), -1)
+    # The CPU's threads share only a batch, so the nodes go in as two halves.
+    halves = 2 if grid.is_cpu and torch.get_num_threads() > 1 else 1
+    samples = grid_sample(
+        grid.expand(halves, *grid.shape), nodes.view(halves, 1, 1, -1, 3), align_corners=True
+    )
+    return samples.transpose(0, 1).reshape(len(grid), -1)
 
 
 @lru_cache(maxsize=16)
@@ -116,7 +122,7 @@ def _frames(plan: Plan, dtype: torch.dtype, device: torch.device) -> tuple[torch
         points.extend(float(radius) * basis[:, 0] for radius in step.sampled_kr)
         frames.extend([basis.permute(1, 2, 0)] * len(step.sampled_kr))
     with uploading(dtype, device) as upload:
-        nodes = upload(torch.cat(points).numpy()).view(1, 1, 1, -1, 3)
+        nodes = upload(torch.cat(points).numpy())
         return nodes, upload(torch.cat(frames, dim=2).numpy())
 
 

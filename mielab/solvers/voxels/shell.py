@@ -9,7 +9,6 @@ small, and is applied once, in mid-step, as a *twist*. A *state* is [q or p, mod
 
 from dataclasses import dataclass
 from functools import lru_cache
-from itertools import pairwise
 
 import numpy as np
 import torch
@@ -22,8 +21,8 @@ from mielab.solvers.voxels.gram import Gram
 from mielab.solvers.voxels.plan import MOMENTS, Plan, Step
 
 TANGENTIAL, RADIAL, COUPLING = slice(0, 3), slice(3, 4), slice(4, 6)
-# A symmetric product is made in panels of about this many columns, each from the diagonal down.
-_PANEL = 96
+# The rows in a panel of a Gram matrix. A CPU gains from its cache, and any other device from few operations.
+_PANEL_ROWS_ON_CPU, _PANEL_ROWS = 96, 1024
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,11 +45,11 @@ class Matrices:
 
 @dataclass(frozen=True, eq=False)
 class Forms:
-    """The derivatives by each stage's matrix, which are sums over the solutions with these signs."""
+    """The derivatives by each panel of the `Matrices`, which are sums over the solutions with these signs."""
 
     signs: torch.Tensor
-    kicks: torch.Tensor
-    drifts: torch.Tensor
+    tangential: list[torch.Tensor]
+    radial: list[torch.Tensor]
     twist: torch.Tensor
 
 
@@ -58,17 +57,25 @@ class Shell:
     """The tables of one step for the modes of one block that it holds."""
 
     def __init__(
-        self, step: Step, modes: Modes, inner: Modes, vacuum: np.ndarray, has_twist: bool, upload: Upload
+        self,
+        step: Step,
+        modes: Modes,
+        inner: Modes,
+        vacuum: np.ndarray,
+        has_twist: bool,
+        panel_rows: int,
+        upload: Upload,
     ) -> None:
         self.step, self.modes = step, modes
         electric = modes[modes.is_electric]
         vectors = modes, modes.tangential(step.theta_rad)
         scalars = electric, electric.scalar(step.theta_rad)
-        self.tangential = Gram(vectors, None, [[0, 1], [1, 2]], step.order, upload)
-        self.radial = Gram(scalars, None, [[0]], step.order, upload)
+        self.tangential = Gram(vectors, None, [[0, 1], [1, 2]], step.order, panel_rows, upload)
+        self.radial = Gram(scalars, None, [[0]], step.order, panel_rows, upload)
         has_twist = has_twist and len(electric) > 0
-        self.coupling = Gram(vectors, scalars, [[0, 1]], step.order, upload) if has_twist else None
-        self.panels, self.electric_panels = _panels(modes), _panels(electric)
+        self.coupling = (
+            Gram(vectors, scalars, [[0, 1]], step.order, panel_rows, upload) if has_twist else None
+        )
         self.electric = upload(np.flatnonzero(modes.is_electric))
         is_new = ~np.isin(modes.places, inner.places)
         self.old_rows, self.new_rows = upload(np.flatnonzero(~is_new)), upload(np.flatnonzero(is_new))
@@ -94,60 +101,61 @@ class Shell:
         twist = None
         if self.coupling:
             parts = self.coupling.matrices(material[: len(material) // MOMENTS, COUPLING] * self.twist_weight)
-            generator = _joined(parts[None])[0]
+            generator = _joined(parts[None])[0].T.contiguous()
             change = product(generator.index_select(1, self.electric), generator).mul_(0.5).add_(generator)
             square = change.index_select(1, self.electric)
             square.diagonal().add_(1)
             twist = Twist(generator, change, torch.linalg.inv_ex(square.T).inverse)
-        return Matrices(
-            self.tangential.matrices(material[:, TANGENTIAL]),
-            self.radial.matrices(material[:, RADIAL]),
-            twist,
+        tangential, radial = (
+            _joined(gram.matrices(material[:, components]).unflatten(0, (MOMENTS, -1)))
+            for gram, components in ((self.tangential, TANGENTIAL), (self.radial, RADIAL))
         )
+        return Matrices(tangential, radial, twist)
 
     def advance(self, state: torch.Tensor, matrices: Matrices, forms: Forms | None = None) -> None:
         """Take the state through the shell, in place. `forms` are filled for `add_gradient`."""
-        q, p = state
-        kicks = _stage_matrices(self.kicks, matrices.tangential, self.free_kicks)
-        drifts = _stage_matrices(self.drifts, matrices.radial, self.free_drifts)
+        (q, p), stages = state, len(self.kicks)
 
         def drift(stage: int, share: float) -> None:
             electric = p.index_select(0, self.electric)
             if forms:
-                _add_form(forms.drifts[stage], electric, share * forms.signs, self.electric_panels)
-            if not forms or stage < len(kicks):
+                _add_form(self.radial, forms.radial, electric, forms.signs, share * self.drifts[stage])
+            if not forms or stage < stages:
+                matrix = _stage_matrix(self.drifts[stage], matrices.radial, self.free_drifts[stage])
                 q.add_(p, alpha=share * self.step.stage_weights[2 * stage])
-                q.index_add_(0, self.electric, product(drifts[stage], electric), alpha=share)
+                q.index_add_(0, self.electric, product(matrix, electric), alpha=share)
 
-        for stage, kick in enumerate(kicks):
-            if matrices.twist and stage == len(kicks) // 2:
+        for stage, (weights, free) in enumerate(zip(self.kicks, self.free_kicks, strict=True)):
+            if matrices.twist and stage == stages // 2:
                 drift(stage, 0.5)
                 self._twist(q, p, matrices.twist, forms)
                 drift(stage, 0.5)
             else:
                 drift(stage, 1.0)
             if forms:
-                _add_form(forms.kicks[stage], q, forms.signs, self.panels)
-            add_product(p, kick, q)
-        drift(len(kicks), 1.0)
+                _add_form(self.tangential, forms.tangential, q, forms.signs, -weights)
+            add_product(p, _stage_matrix(weights, matrices.tangential, free), q)
+        drift(stages, 1.0)
 
     def add_gradient(
         self, by_material: torch.Tensor, state: torch.Tensor, signs: torch.Tensor, matrices: Matrices
     ) -> None:
         """From solutions at the inner radius, where the derivative by each stage's C is q diag(signs) q^T."""
-        size, electric = len(self.modes), len(self.electric)
-        shapes = (len(self.kicks), size, size), (len(self.drifts), electric, electric), (electric, size)
-        forms = Forms(signs, *map(state.new_zeros, shapes))
-        self.advance(state, matrices, forms)
-        self.tangential.add_adjoint(by_material[:, TANGENTIAL], _by_moments(-self.kicks, forms.kicks))
-        self.radial.add_adjoint(by_material[:, RADIAL], _by_moments(self.drifts, forms.drifts))
+        tangential, radial = (
+            [state.new_zeros(MOMENTS, len(one.unpadded), gram.shape[1] - one.first) for one in gram.panels]
+            for gram in (self.tangential, self.radial)
+        )
+        by_change = state.new_zeros(len(self.electric) if self.coupling else 0, len(self.modes))
+        self.advance(state, matrices, Forms(signs, tangential, radial, by_change))
+        self.tangential.add_adjoint(by_material[:, TANGENTIAL], list(map(_split, tangential)))
+        self.radial.add_adjoint(by_material[:, RADIAL], list(map(_split, radial)))
         if self.coupling and matrices.twist:
-            generator, by_change = matrices.twist.generator, forms.twist
-            by_generator = by_change.clone()
+            generator, by_generator = matrices.twist.generator, by_change.clone()
             add_product(by_generator, generator.index_select(1, self.electric).T, by_change, 0.5)
             by_generator.index_add_(1, self.electric, product(by_change, generator.T), alpha=0.5)
-            parts = _split(by_generator.mul_(2 * self.twist_weight)[None])[0]
-            self.coupling.add_adjoint(by_material[: len(parts), COUPLING], parts)
+            parts = _split(by_generator.mul_(2 * self.twist_weight).T[None]).contiguous()
+            by_panels = [parts[:, panel.rows] for panel in self.coupling.panels]
+            self.coupling.add_adjoint(by_material[: len(parts), COUPLING], by_panels)
 
     def _twist(self, q: torch.Tensor, p: torch.Tensor, twist: Twist, forms: Forms | None) -> None:
         electric = product(twist.back, p.index_select(0, self.electric))
@@ -167,13 +175,17 @@ class BlockTables:
         placements: Their places in the whole T, and those of the block's twin with its signs.
     """
 
-    def __init__(self, plan: Plan, block: Block, kept_order: int, has_twist: bool, upload: Upload) -> None:
+    def __init__(
+        self, plan: Plan, block: Block, kept_order: int, has_twist: bool, panel_rows: int, upload: Upload
+    ) -> None:
         self.shells: dict[int, Shell] = {}
         inner = block.modes[block.modes.n < 1]
         for index, step in enumerate(plan.steps):
             modes = block.modes[block.modes.n <= step.order]
             if len(modes):
-                self.shells[index] = Shell(step, modes, inner, plan.vacuum[index], has_twist, upload)
+                self.shells[index] = Shell(
+                    step, modes, inner, plan.vacuum[index], has_twist, panel_rows, upload
+                )
                 inner = modes
         self.modes = modes = block.modes
         self.surface = upload(plan.surface[modes.n - 1, modes.is_electric.astype(int)]).T[:, :, None]
@@ -190,8 +202,9 @@ def _block_tables(
 ) -> list[BlockTables]:
     """Of the blocks that have a mode up to `kept_order`."""
     blocks = [block for block in blocks_of(symmetry, plan.n_max) if block.modes.n.min() <= kept_order]
+    panel_rows = _PANEL_ROWS_ON_CPU if device.type == "cpu" else _PANEL_ROWS
     with uploading(dtype, device) as upload:
-        return [BlockTables(plan, block, kept_order, has_twist, upload) for block in blocks]
+        return [BlockTables(plan, block, kept_order, has_twist, panel_rows, upload) for block in blocks]
 
 
 def tables_for(plan: Plan, symmetry: Symmetry, kept_order: int, material: torch.Tensor) -> list[BlockTables]:
@@ -199,31 +212,20 @@ def tables_for(plan: Plan, symmetry: Symmetry, kept_order: int, material: torch.
     return _block_tables(plan, symmetry, kept_order, has_twist, material.dtype, material.device)
 
 
-def _panels(modes: Modes) -> list[tuple[int, int]]:
-    """Ranges of whole groups."""
-    cuts = np.unique(np.searchsorted(modes.groups, modes.groups[::_PANEL])).tolist()
-    return list(pairwise([*cuts, len(modes)]))
-
-
 def _add_form(
-    form: torch.Tensor, rows: torch.Tensor, weights: torch.Tensor, panels: list[tuple[int, int]]
+    gram: Gram, forms: list[torch.Tensor], rows: torch.Tensor, signs: torch.Tensor, weights: torch.Tensor
 ) -> None:
-    weighted = rows * weights
-    for start, end in panels:
-        add_product(form[start:, start:end], rows[start:], weighted[start:end].T)
+    """Each moment gains its weight times rows diag(signs) rows^T."""
+    signed, weights = rows * signs, weights[:, None, None]
+    for panel, form in zip(gram.panels, forms, strict=True):
+        form.addcmul_(weights, product(signed[panel.rows], rows[panel.first :].T))
 
 
-def _stage_matrices(weights: torch.Tensor, grams: torch.Tensor, diagonals: torch.Tensor) -> torch.Tensor:
-    mixed = weights @ grams.view(MOMENTS, -1)
-    matrices = _joined(mixed.view(len(weights), len(grams) // MOMENTS, *grams.shape[1:]))
-    matrices.diagonal(dim1=1, dim2=2).add_(diagonals)
-    return matrices
-
-
-def _by_moments(weights: torch.Tensor, forms: torch.Tensor) -> torch.Tensor:
-    """The adjoint of `_stage_matrices`."""
-    parts = _split(forms)
-    return (weights.T @ parts.flatten(1)).view(MOMENTS * parts.shape[1], *forms.shape[1:])
+def _stage_matrix(weights: torch.Tensor, grams: torch.Tensor, diagonal: torch.Tensor) -> torch.Tensor:
+    """One at a time, so that it is still in the cache when it is used."""
+    matrix = (grams.flatten(1).T @ weights.to(grams.dtype)).view(grams.shape[1:])
+    matrix.diagonal().add_(diagonal)
+    return matrix
 
 
 def _joined(parts: torch.Tensor) -> torch.Tensor:
@@ -232,5 +234,5 @@ def _joined(parts: torch.Tensor) -> torch.Tensor:
 
 
 def _split(forms: torch.Tensor) -> torch.Tensor:
-    """The adjoint of `_joined`, for a loss whose change is the real part of sum(forms * change)."""
-    return torch.stack([forms.real, -forms.imag], dim=1) if forms.is_complex() else forms[:, None]
+    """To [(matrix, part), row, column], for a loss whose change is the real part of sum(forms * change)."""
+    return torch.stack([forms.real, -forms.imag], dim=1).flatten(0, 1) if forms.is_complex() else forms

@@ -27,6 +27,7 @@ class SolveSize:
     is_complex: bool = False
     with_gradient: bool = False
     kept_order: int = MAX_VOXEL_ORDER
+    limit_bytes: float = MAX_VOXEL_SOLVE_BYTES
 
     def bytes_at(self, n_max: int) -> float:
         entries = [len(block.modes) ** 2 for block in blocks_of(self.symmetry, n_max)]
@@ -42,12 +43,12 @@ class SolveSize:
 
     def highest_order(self) -> int:
         orders = range(1, MAX_VOXEL_ORDER + 1)
-        return bisect_left(orders, True, key=lambda order: self.bytes_at(order) > MAX_VOXEL_SOLVE_BYTES)
+        return bisect_left(orders, True, key=lambda order: self.bytes_at(order) > self.limit_bytes)
 
     def check(self, n_max: int) -> None:
-        if n_max > MAX_VOXEL_ORDER or self.bytes_at(n_max) > MAX_VOXEL_SOLVE_BYTES:
+        if n_max > MAX_VOXEL_ORDER or self.bytes_at(n_max) > self.limit_bytes:
             raise InputError(
                 f"Order {n_max} is beyond the limit for these voxels, which is {self.highest_order()}: the "
-                f"3D solver stops at {MAX_VOXEL_SOLVE_BYTES / 2**30:g} GiB and at order {MAX_VOXEL_ORDER}. "
-                "Lower n_max or the size, or use a symmetry or single precision."
+                f"3D solver stops at {self.limit_bytes / 2**30:.3g} GiB on this device, and at order "
+                f"{MAX_VOXEL_ORDER}. Lower n_max or the size, or use a symmetry or single precision."
             )

@@ -8,6 +8,7 @@ import numpy as np
 import torch
 from numpy.typing import ArrayLike
 
+from mielab.devices import memory_limit_bytes
 from mielab.errors import ConvergenceError
 from mielab.limits import MAX_VOXEL_ORDER
 from mielab.particle.grid import Rule, check_rule, warn_of_gain
@@ -132,11 +133,13 @@ def solve_voxel_particle(
     )
 
 
-def highest_order(particle: VoxelParticle, kept_order: int | None = None) -> int:
+def highest_order(particle: VoxelParticle, kept_order: int | None = None, device: Any = "cpu") -> int:
     """The highest order at which this particle is within the solver's limits."""
     values = particle.permittivity
     size = SolveSize(particle.symmetry, values.real.itemsize, bool(values.imag.any()))
-    return replace(size, kept_order=kept_order or MAX_VOXEL_ORDER).highest_order()
+    return replace(
+        size, kept_order=kept_order or MAX_VOXEL_ORDER, limit_bytes=memory_limit_bytes(device)
+    ).highest_order()
 
 
 @dataclass(frozen=True, eq=False)
@@ -182,7 +185,12 @@ class CheckedVoxels:
         )
         kept_order = MAX_VOXEL_ORDER if kept_order is None else check_order(kept_order)
         size = SolveSize(
-            symmetry, extremes.real.itemsize, permittivity.is_complex(), with_gradient, kept_order
+            symmetry,
+            extremes.real.itemsize,
+            permittivity.is_complex(),
+            with_gradient,
+            kept_order,
+            memory_limit_bytes(permittivity.device),
         )
         has_gain, has_loss = (bool(np.any(sign * extremes.imag > 0)) for sign in (-1, 1))
         if has_gain:

@@ -6,7 +6,7 @@ own adjoint, so the gradient needs only one state for each step:
     dT = i alpha^-T Int (q^T dC q + p^T dB p + 2 p^T dA q) dr alpha^-1
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -18,50 +18,55 @@ from mielab.products import product
 from mielab.solvers.voxels.basis import from_real_modes, to_real_modes
 from mielab.solvers.voxels.plan import MOMENTS, Plan
 from mielab.solvers.voxels.shell import BlockTables, Matrices, Shell, tables_for
+from mielab.threads import one_thread, side_by_side
+from mielab.tmatrix.linear import identity_like
 from mielab.waves.modes import mode_count
 
 # The logarithm of the growth after which the solutions are made independent again.
-_GROWTH_LIMITS = {torch.float32: 7.0, torch.float64: 11.0}
-# Inward the modes get fewer. Beyond this many mixtures for each, finding fewer costs less than carrying them.
-_SPARE_MIXTURES = 1.3
+_GROWTH_LIMIT = 11.5
 # A loss that sees a few beams and detectors needs few mixtures. Those that are left out hold this share of
-# the form's norm, which is about the rounding of the sweep itself.
-_DROPPED_SHARES = {torch.float32: 1e-4, torch.float64: 1e-12}
+# the form's norm, and cost the gradient about half as much.
+_DROPPED_SHARES = {torch.float32: 2e-3, torch.float64: 1e-11}
+# Inside, the mixtures are no longer orthogonal. So one shell leaves out only this much of that share.
+_FADED_SHARE = 0.15
+# The shells that threads work on at once. Each takes memory, and only a few are large.
+_SHELLS_AT_ONCE = 4
+_LEAST_SHARED_SOLUTIONS = 128
+# The error of the solutions' overlaps, in units of the last digit.
+_ROUNDINGS = 20
 
 
 @dataclass(frozen=True, eq=False)
 class Checkpoint:
-    """The state at a step's inner radius. It is the one that arrived there times `upper`^-1, then widened."""
+    """The state at a step's inner radius. It is the one that arrived there times `mixing`, then widened."""
 
     index: int
     shell: Shell
     state: torch.Tensor
-    upper: torch.Tensor | None
+    mixing: torch.Tensor | None
     matrices: Matrices
 
     def inward(self, mixtures: torch.Tensor) -> torch.Tensor:
         """From mixtures [solution, which] of this step's solutions to the same of the step before."""
-        return before_elimination(mixtures[: len(self.shell.old_rows)], self.upper)
+        return unmixed(mixtures[: len(self.shell.old_rows)], self.mixing)
 
 
 @dataclass(frozen=True, eq=False)
 class Solution:
     """One block of T between the kept real modes, and the mixture of the solutions that each excites.
 
-    Those solutions are the last step's times `upper`^-1.
+    Those solutions are the last step's times `mixing`.
     """
 
     tables: BlockTables
     tmatrix: torch.Tensor
     excited: torch.Tensor
-    upper: torch.Tensor | None
+    mixing: torch.Tensor | None
     checkpoints: list[Checkpoint]
 
 
-def before_elimination(mixtures: torch.Tensor, upper: torch.Tensor | None) -> torch.Tensor:
-    if upper is None:
-        return mixtures
-    return torch.linalg.solve_triangular(upper.to(mixtures), mixtures, upper=True)
+def unmixed(mixtures: torch.Tensor, mixing: torch.Tensor | None) -> torch.Tensor:
+    return mixtures if mixing is None else product(mixing, mixtures)
 
 
 def solve_block(tables: BlockTables, materials: Sequence[torch.Tensor], keep: bool) -> Solution:
@@ -69,16 +74,20 @@ def solve_block(tables: BlockTables, materials: Sequence[torch.Tensor], keep: bo
     like = materials[0]
     state = like.new_zeros(2, 0, 0, dtype=like.dtype if len(like) == MOMENTS else like.dtype.to_complex())
     checkpoints, growth = [], 0.0
-    for index, shell in tables.shells.items():
-        upper = None
-        if growth and growth + shell.step.growth > _GROWTH_LIMITS[like.dtype]:
-            (state, upper), growth = _independent(state), 0.0
-        state, matrices = shell.widened(state), shell.matrices(materials[index])
+    for (index, shell), matrices in zip(
+        tables.shells.items(), _matrices(tables, materials, keep), strict=True
+    ):
+        mixing = None
+        if growth and growth + shell.step.growth > _GROWTH_LIMIT:
+            (state, mixing), growth = _independent(state), 0.0
+        with one_thread():
+            state = shell.widened(state)
         if keep:
-            checkpoints.append(Checkpoint(index, shell, state.clone(), upper, matrices))
-        shell.advance(state, matrices)
+            checkpoints.append(Checkpoint(index, shell, state, mixing, matrices))
+        state = _advanced(shell, state, matrices)
         growth += shell.step.growth
-    (q, p), upper = _independent(state) if keep else (state, None)
+    state, mixing = _independent(state) if keep else (state, None)
+    q, p = state
     regular_q, regular_p, irregular_q, irregular_p, scale = tables.surface
     crossed = (regular_q * scale * p).addcmul_(regular_p * scale, q, value=-1)
     alpha = (irregular_p * q).addcmul_(irregular_q, p, value=-1) + (1j * scale) * crossed
@@ -86,35 +95,74 @@ def solve_block(tables: BlockTables, materials: Sequence[torch.Tensor], keep: bo
     incident = alpha.new_zeros(len(alpha), len(rows))
     incident[rows, torch.arange(len(rows), device=like.device)] = scale[rows, 0].to(alpha)
     excited = torch.linalg.solve_ex(alpha, incident).result.contiguous()
-    return Solution(tables, _product(crossed[rows], excited).mul_(-1j), excited, upper, checkpoints)
+    return Solution(tables, product(crossed[rows], excited).mul_(-1j), excited, mixing, checkpoints)
+
+
+def _matrices(tables: BlockTables, materials: Sequence[torch.Tensor], keep: bool) -> Iterator[Matrices]:
+    """Of each shell in turn. Several are made side by side: all, if they are to be kept in any case."""
+    indices = list(tables.shells)
+    count = len(indices) if keep else _SHELLS_AT_ONCE
+    for first in range(0, len(indices), count):
+        outer_first = indices[first : first + count][::-1]
+        yield from reversed(
+            _each(
+                lambda index: tables.shells[index].matrices(materials[index].detach()),
+                outer_first,
+                materials[0],
+            )
+        )
+
+
+def _advanced(shell: Shell, state: torch.Tensor, matrices: Matrices) -> torch.Tensor:
+    """Each thread takes some of the solutions, which then stay in its own cache through all the stages."""
+
+    def advance(part: torch.Tensor) -> torch.Tensor:
+        shell.advance(part := part.clone(memory_format=torch.contiguous_format), matrices)
+        return part
+
+    count = min(torch.get_num_threads(), _SHELLS_AT_ONCE, state.shape[2] // _LEAST_SHARED_SOLUTIONS)
+    if count < 2 or not state.is_cpu:
+        return advance(state)
+    parts = side_by_side(advance, state.chunk(count, dim=2))
+    with one_thread():
+        return torch.cat(parts, dim=2)
+
+
+def _each(work: Callable[[Any], Any], parts: Sequence[Any], like: torch.Tensor) -> list[Any]:
+    return side_by_side(work, parts, _SHELLS_AT_ONCE if like.is_cpu else 1)
 
 
 def add_block_gradient(by_materials: list[torch.Tensor], solution: Solution, cotangent: torch.Tensor) -> None:
     """For a loss whose change is the real part of sum(cotangent * dT)."""
     excited = solution.excited
-    half = excited @ (cotangent + cotangent.T).mul_(0.5j)
-    if len(by_materials[0]) == MOMENTS:
+    half = product(excited, (cotangent + cotangent.T).mul_(0.5j))
+    if solution.checkpoints[-1].state.is_complex():
+        form = product(half, excited.T)
+    else:
         left, right = (torch.view_as_real(one).flatten(1) for one in (half, excited.conj_physical()))
         form = product(left, right.T)
-    else:
-        form = half @ excited.T
     mixtures, signs = _diagonalised(form)
-    mixtures = before_elimination(mixtures, solution.upper)
+    mixtures, starts = unmixed(mixtures, solution.mixing), []
     for checkpoint in reversed(solution.checkpoints):
-        has_spare = len(signs) > _SPARE_MIXTURES * len(mixtures) * (1 + form.is_complex())
-        # On a GPU each search for eigenvectors makes the host wait, and spare columns cost little.
-        if has_spare and checkpoint.upper is not None and form.is_cpu:
-            mixtures, signs = _diagonalised(product(mixtures * signs, mixtures.T))
-        state = product(checkpoint.state.flatten(0, 1), mixtures).unflatten(0, (2, -1))
-        checkpoint.shell.add_gradient(by_materials[checkpoint.index], state, signs, checkpoint.matrices)
+        starts.append((checkpoint, mixtures))
         mixtures = checkpoint.inward(mixtures)
+
+    def add_share(start: tuple[Checkpoint, torch.Tensor]) -> None:
+        checkpoint, mixtures = start
+        state, kept_signs = product(checkpoint.state.flatten(0, 1), mixtures), signs
+        # Inward, the mixtures of high orders fade. A GPU would wait for their count, and gain little.
+        if state.is_cpu:
+            kept = _strongest(torch.linalg.vector_norm(state, dim=0).square(), _FADED_SHARE)
+            state, kept_signs = state.index_select(1, kept), signs[kept]
+        checkpoint.shell.add_gradient(
+            by_materials[checkpoint.index], state.unflatten(0, (2, -1)), kept_signs, checkpoint.matrices
+        )
+
+    _each(add_share, starts, excited)
 
 
 def _diagonalised(form: torch.Tensor) -> tuple[torch.Tensor, torch.Tensor]:
-    """form = mixtures diag(signs) mixtures^T, so that one set of solutions serves both of its sides.
-
-    The solutions must be fresh from an elimination: a form suffers the square of their growth in rounding.
-    """
+    """form = mixtures diag(signs) mixtures^T, so that one set of solutions serves both of its sides."""
     parts = torch.stack([form.real, form.imag]) if form.is_complex() else form[None]
     values, vectors = torch.linalg.eigh(parts)
     mixtures = (vectors * values.abs().sqrt()[:, None]).transpose(0, 1).flatten(1)
@@ -125,11 +173,11 @@ def _diagonalised(form: torch.Tensor) -> tuple[torch.Tensor, torch.Tensor]:
     return mixtures[:, kept].to(form).contiguous(), signs.flatten()[kept]
 
 
-def _strongest(values: torch.Tensor) -> torch.Tensor:
+def _strongest(values: torch.Tensor, factor: float = 1.0) -> torch.Tensor:
     """The places of the eigenvalues that count, of which there is always one."""
-    sizes, places = values.abs().sort()
+    (sizes, places), share = values.abs().sort(), factor * _DROPPED_SHARES[values.dtype]
     squares = (sizes / sizes[-1].clamp(min=torch.finfo(sizes.dtype).tiny)).square().cumsum(0)
-    return places[int((squares[:-1] < _DROPPED_SHARES[values.dtype] ** 2 * squares[-1]).sum()) :]
+    return places[int((squares[:-1] < share**2 * squares[-1]).sum()) :]
 
 
 class Sweep(torch.autograd.Function):
@@ -172,17 +220,14 @@ def _signed(matrix: torch.Tensor, signs: torch.Tensor | None) -> torch.Tensor:
     return matrix if signs is None else matrix * torch.outer(signs, signs)
 
 
-def _product(left: torch.Tensor, right: torch.Tensor) -> torch.Tensor:
-    """At half the cost where only the right factor is complex."""
-    if left.is_complex():
-        return left @ right
-    return torch.view_as_complex(product(left, torch.view_as_real(right).flatten(1)).unflatten(1, (-1, 2)))
-
-
 def _independent(state: torch.Tensor) -> tuple[torch.Tensor, torch.Tensor]:
-    """The factors of state = lower @ upper, by elimination with pivots."""
-    factors, pivots, _ = torch.linalg.lu_factor_ex(state.flatten(0, 1))
-    permutation = torch.lu_unpack(factors, pivots, unpack_data=False)[0].real
-    order = permutation @ torch.arange(len(factors), dtype=permutation.dtype, device=state.device)
-    upper = factors[: len(pivots)].triu()
-    return factors.tril_(-1).fill_diagonal_(1).index_select(0, order.long()).view(state.shape), upper
+    """Nearly orthonormal solutions state @ mixing, and that mixing, from a Cholesky factor of the overlaps.
+
+    Any mixing gives exact solutions. So the overlaps may be raised by their rounding, to stay positive.
+    """
+    solutions = state.flatten(0, 1)
+    overlaps = product(solutions.mH, solutions)
+    overlaps.diagonal().mul_(1 + _ROUNDINGS * torch.finfo(overlaps.dtype).eps)
+    lower = torch.linalg.cholesky_ex(overlaps).L
+    mixing = torch.linalg.solve_triangular(lower, identity_like(lower), upper=False).mH.resolve_conj()
+    return product(solutions, mixing).view(state.shape), mixing

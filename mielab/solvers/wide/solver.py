@@ -64,12 +64,14 @@ class WideSolver(Solver):
         fineness = replace(WideSolve(particle, order).fineness, **_CORRECTION)
         self._corrections[shape] = _Correction(particle, fineness, model, model.screens(values))
 
-    def highest_order(self, shape: VoxelParticle, n_max: int | None = None) -> int:
+    def highest_order(self, shape: VoxelParticle, n_max: int | None = None, device: Any = "cpu") -> int:
         outer = outer_order(shape.ka)
         cubes = 2 * shape.ka / WideSolve(shape, outer).fineness.cube_kr
         return min(floor(outer * min(_MOST_CUBES / cubes, _HIGHEST_RISE)), MAX_ORDER)
 
-    def check_training(self, shape: VoxelParticle, order: int, verifying_order: int, n_max: int) -> None:
+    def check_training(
+        self, shape: VoxelParticle, order: int, verifying_order: int, n_max: int, device: Any
+    ) -> None:
         if not isinstance(shape, VoxelParticle):
             raise InputError('The volume solver takes bodies in 3D. Give a symmetry, such as "none".')
         if verifying_order > self.highest_order(shape):

@@ -4,12 +4,14 @@ import hashlib
 import time
 from collections.abc import Iterator
 from dataclasses import astuple, dataclass
+from functools import partial
 from importlib.metadata import version
 from typing import Any, Self
 
 import numpy as np
 import torch
 
+from mielab.devices import own_device
 from mielab.files.cache import cached_arrays, keep_arrays
 from mielab.files.workers import spread
 from mielab.particle.lattice import Lattice
@@ -67,7 +69,9 @@ class VolumeJob:
     def answers(self, beams: torch.Tensor) -> Iterator[torch.Tensor]:
         """The outgoing coefficients of beams [mode, beam], in order and a few at a time."""
         parts = beams.split(_BEAMS_AT_ONCE, dim=1)
-        answers = spread(_answered, self, [part.numpy(force=True) for part in parts])
+        answers = spread(
+            partial(_answered, device=beams.device.type), self, [part.numpy(force=True) for part in parts]
+        )
         if answers is None:
             answers = map(self.response(order_of(len(beams)), beams.device), parts)
         for first in range(0, beams.shape[1], _BEAMS_AT_ONCE):
@@ -130,9 +134,9 @@ def remembered_beams(
     return solved
 
 
-def _answered(job: VolumeJob, beams: np.ndarray) -> np.ndarray:
+def _answered(job: VolumeJob, beams: np.ndarray, device: str) -> np.ndarray:
     with torch.no_grad():
-        return job.response(order_of(len(beams)))(beams).numpy()
+        return job.response(order_of(len(beams)), own_device(device))(beams).numpy(force=True)
 
 
 def _single(values: np.ndarray) -> torch.dtype:

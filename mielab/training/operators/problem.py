@@ -100,7 +100,7 @@ class OperatorProblem:
     def parameter_count(self) -> ParameterCount | None:
         return self.settings.constraints.parameter_count(self.n_max) if self.fixed is None else None
 
-    def check(self, dataset: Dataset) -> None:
+    def check(self, dataset: Dataset, device: "torch.device | str" = "cpu") -> None:
         """Refuse optics that cannot be built for these images, before any long work."""
         self.untrained_optics(dataset)
 

@@ -87,13 +87,16 @@ class ParticleModel(Scatterer):
             sharp = [min(one, HIGHEST_TRAINING_ORDER) for one in map(self.solver.sharp_order, sizes, indices)]
             self.final_orders = list(map(max, self.orders, sharp))
         self._shapes = [self.region.empty_shape(one.wavelength_nm) for one in self.conditions]
-        for shape, order, final in zip(self._shapes, self.orders, self.final_orders, strict=True):
-            highest = order + self.solver.order_choices - 1
-            self.solver.check_training(shape, highest, ceil(ORDER_GROWTH * final), self.n_max)
         self._frozen: dict[tuple[float, float], Spectrum] = {}
         errors, process = self.settings.exposures, self.region.process
         self.exposures = Exposures(process, errors) if process and errors else None
         self.register_buffer("draws", torch.tensor(0))
+
+    def check_size(self, device: Any) -> None:
+        """Refuse a body that this device could not train, or not verify afterwards."""
+        for shape, order, final in zip(self._shapes, self.orders, self.final_orders, strict=True):
+            highest = order + self.solver.order_choices - 1
+            self.solver.check_training(shape, highest, ceil(ORDER_GROWTH * final), self.n_max, device)
 
     def forward(self, progress: float) -> Response:
         return self.spectra(progress)[0][0]

@@ -90,9 +90,9 @@ class ParticleProblem:
         process = self.process.model_dump(mode="json") if self.process else None
         return self.configuration | {"process": process, "designs": designs}
 
-    def check(self, dataset: Dataset) -> None:
+    def check(self, dataset: Dataset, device: torch.device | str = "cpu") -> None:
         """Refuse now whatever would be refused during the run."""
-        self.model()
+        self.model().check_size(device)
         self._at_each_wavelength(self._starting_optics(self.untrained_optics(dataset)))
 
     def model(self, solver: Solver | None = None) -> ParticleModel:

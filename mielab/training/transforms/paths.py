@@ -77,17 +77,18 @@ def connect(
     fits: np.ndarray, cost: np.ndarray, worth: np.ndarray, source: int
 ) -> tuple[np.ndarray, np.ndarray]:
     """The brush places on the paths to the islands that are kept, and the places of the other islands."""
-    labels, count = ndimage.label(fits)
-    index = np.arange(fits.size).reshape(fits.shape)
-    first, second = (
-        np.concatenate([np.delete(index, end, axis).ravel() for axis in range(fits.ndim)]) for end in (-1, 0)
-    )
-    graph = sparse.csr_array((cost.flat[first] + cost.flat[second], (first, second)), shape=(fits.size,) * 2)
-    distance, previous = dijkstra(graph, directed=False, indices=source, return_predecessors=True)
+    labels, _ = ndimage.label(fits)
     paths, dropped = np.zeros_like(fits), np.zeros_like(fits)
-    islands = [
-        np.flatnonzero(labels == label) for label in range(1, count + 1) if label != labels.flat[source]
-    ]
+    is_joined = (
+        labels == labels.flat[source]
+        if fits.flat[source]
+        else np.arange(fits.size).reshape(fits.shape) == source
+    )
+    if not (fits & ~is_joined).any():
+        return paths, dropped
+    distance, previous = _cheapest_ways(is_joined, cost)
+    apart = np.flatnonzero(fits & ~is_joined)
+    islands = [apart[found] for (found,) in ndimage.value_indices(labels.flat[apart]).values()]
     for island in sorted(islands, key=lambda cells: distance[cells].min()):
         place, path = previous[island[distance[island].argmin()]], []
         while place >= 0 and not paths.flat[place]:
@@ -98,6 +99,21 @@ def connect(
         else:
             dropped.flat[island] = True
     return paths & ~fits, dropped & ~paths
+
+
+def _cheapest_ways(is_joined: np.ndarray, cost: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """For each place by its flat index: the cost of the way from the joined ones, and the place before it."""
+    index, edges = np.arange(cost.size, dtype=np.int32).reshape(cost.shape), []
+    for axis in range(cost.ndim):
+        places, joined = (np.moveaxis(one, axis, 0) for one in (index, is_joined))
+        # Most places are joined already, and no way needs to pass among those.
+        is_needed = ~(joined[:-1] & joined[1:])
+        edges.append([places[:-1][is_needed], places[1:][is_needed]])
+    first, second = np.hstack(edges)
+    flat = cost.ravel()
+    graph = sparse.csr_array((flat[first] + flat[second], (first, second)), shape=(cost.size,) * 2)
+    rim = np.flatnonzero(is_joined & ndimage.binary_dilation(~is_joined))
+    return dijkstra(graph, directed=False, indices=rim, return_predecessors=True, min_only=True)[:2]
 
 
 def supported(places: np.ndarray, overhang: int) -> np.ndarray:
