@@ -1,5 +1,8 @@
 """What a design measures on five harsh simulated benches: after calibration alone, and after tuning.
 
+With --printer, each seed goes the whole way: the test print of its simulated printer, the process that is
+fitted to that, the compensated job, that printer, and then the bench.
+
 No seed from 9001 on was used while the procedures and the designs were developed. Finished benches are kept
 in a folder that ends in .unfinished, so running the script again goes on where it stopped.
 """
@@ -19,12 +22,23 @@ from mielab.files.safe import write_text
 from mielab.lab import load_bench
 from mielab.simulator.hidden_errors import draw_errors
 from mielab.studies.cores import usable_cores
+from mielab.workflows.process import simulate_test_print
 
 from benchmarks.harness import Cell, ResultFiles, Table, script_parser
 
 HERE = Path(__file__).parent
 FRAMES = 5000
+LASER = {"laser_power_percent": 40, "scan_speed_um_per_s": 10_000}
 COLUMNS = ("Seed", "Dose error (um)", "Read-out", "Tuned", "Frames", "Accuracy")
+
+
+def bench_with_print(design: mielab.Design, folder: Path, seed: int) -> dict:
+    mielab.export_test_print(folder, process=design.process, **LASER, overwrite=True)
+    table = simulate_test_print(folder, folder / "measured.csv", seed=seed, overwrite=True)
+    process = mielab.fit_process(table, folder / "fitted.toml", process=design.process, overwrite=True).path
+    options = {"process": process, "compensate": True, "as_printed": False, "overwrite": True}
+    mielab.export_design(design, folder / "print", "gwl", **options)
+    return {"simulation": {"seed": seed, "harsh": {}, "job": str(folder / "print/particle_job.gwl")}}
 
 
 def one_bench(arguments: argparse.Namespace, folder: Path, seed: int) -> list[list[Cell]]:
@@ -33,7 +47,10 @@ def one_bench(arguments: argparse.Namespace, folder: Path, seed: int) -> list[li
     if kept.exists():
         return json.loads(kept.read_text())
     design, bench = mielab.load_design(arguments.design), f"simulated-harsh:{seed}"
-    dose_um = draw_errors(load_bench(bench).simulation, design).printed.dose_um
+    if arguments.printer:
+        bench, dose_um = bench_with_print(design, folder / str(seed), seed), None
+    else:
+        dose_um = draw_errors(load_bench(bench).simulation, design).printed.dose_um
     calibration = mielab.calibrate(design, bench)
     options = {"data": mielab.load_dataset(arguments.data), "calibration": calibration}
     images, left = (20, 60) if arguments.quick else (None, FRAMES - calibration.frames)
@@ -55,9 +72,10 @@ def main() -> None:
     parser.add_argument("--data")
     parser.add_argument("--seeds", type=int, nargs="+", default=[9001, 9002, 9003, 9004, 9005])
     parser.add_argument("--readouts", nargs="+", default=[], help="those to tune (default: the design's)")
+    parser.add_argument("--printer", action="store_true", help="print it on the simulated printer first")
     parser.add_argument("--workers", type=int, default=usable_cores())
     arguments = parser.parse_args()
-    results = ResultFiles.claim(arguments.design.stem, arguments)
+    results = ResultFiles.claim(arguments.design.stem + "-printed" * arguments.printer, arguments)
     data_name = mielab.load_dataset(arguments.data).name
     work = partial(one_bench, arguments, results.path(".unfinished"))
     if arguments.quick:
@@ -67,12 +85,17 @@ def main() -> None:
             arguments.workers, get_context("spawn"), torch.set_num_threads, (1,)
         ) as pool:
             benches = list(pool.map(work, arguments.seeds))
+    about_the_print = (
+        "Each print is the simulated printer's, of a job that was compensated for its own test print."
+        if arguments.printer
+        else "The dose error is how far the print's surfaces lie outside the design's."
+    )
     note = (
         f"{arguments.design.name} on all test images of {data_name}. Every bench was "
-        "calibrated. Frames are those of calibrate and tune together. The dose error is how far the print's "
-        "surfaces lie outside the design's."
+        f"calibrated. Frames are those of calibrate and tune together. {about_the_print}"
     )
-    results.write([Table("On simulated-harsh", COLUMNS, [row for rows in benches for row in rows], note)])
+    title = "On simulated-printer" if arguments.printer else "On simulated-harsh"
+    results.write([Table(title, COLUMNS, [row for rows in benches for row in rows], note)])
     shutil.rmtree(results.path(".unfinished"))
 
 

@@ -1,10 +1,11 @@
 """Where a user waits: compiling, whole commands and their threads, beside an earlier release.
 
---baseline names the folder that holds that release's package, as `git archive RELEASE src` gives it.
+--baseline names the folder that holds that release's package, as `git archive RELEASE mielab` gives it.
 --avx2 switches the AVX-512 paths of every library off, as most laptops have none.
 """
 
 import json
+import shutil
 import statistics
 import subprocess
 import sys
@@ -128,11 +129,12 @@ def waits(release: Release, quick: bool) -> dict[str, float]:
     for name, (before, after) in zip(("solve", "gradient", "electric_field"), pairwise(clock), strict=True):
         found[f"Compiling for the first {name}, over `import torch`"] = (after - before) / torch_s
     found["`mielab demo` with a cold cache (s)"] = release.command_s("demo")
-    # This compiles whatever the demo did not need.
-    release.command_s(*DESIGN)
+    shutil.rmtree(release.scratch / "compiled")
+    cold_s = release.command_s(*DESIGN)
     alone_s, both_s = (release.command_s(*DESIGN, threads=threads) for threads in (1, 2))
     with one_core_taken():
         crowded_s = release.command_s(*DESIGN)
+    found["Compiling in the design command, over `import torch`"] = (cold_s - both_s) / torch_s
     found["The design command on one thread (s)"] = alone_s
     found["The same on two threads, over that"] = both_s / alone_s
     found["The same with one core taken by another program, over that"] = crowded_s / alone_s
@@ -167,12 +169,12 @@ def main() -> None:
             for name, folder in (("now", HERE.parents[1]), ("before", arguments.baseline))
         )
     note = (
-        f"The design command is `mielab {' '.join(DESIGN)}`. Its particle stands on glass now, and floats in "
-        "release 0.1.0; so does the one at ka = 28. Everything has two threads unless it says otherwise."
+        f"The design command is `mielab {' '.join(DESIGN)}`. All has two threads, unless it says otherwise."
     )
+    note += f" The baseline is {arguments.baseline.resolve().name}." if arguments.baseline else ""
     rows = [(name, before.get(name), value) for name, value in now.items()]
     title = "Waits" + ", with AVX2 alone" * arguments.avx2
-    results.write([Table(title, ("What", "Release 0.1.0", "Now"), rows, note)])
+    results.write([Table(title, ("What", "Baseline", "Now"), rows, note)])
 
 
 if __name__ == "__main__":

@@ -15,8 +15,10 @@ import torch
 
 from mielab.devices import uploading
 from mielab.particle.voxel_particle import VoxelParticle
+from mielab.products import differentiable_product, product
 from mielab.solvers.wide.modes import leading_directions, reversed_beams
 from mielab.solvers.wide.relay import Recent
+from mielab.threads import side_by_side
 from mielab.tmatrix.entries import mode_maps
 from mielab.waves.fields import far_field_matrix
 from mielab.waves.modes import mode_table
@@ -130,12 +132,14 @@ class OneWayModel:
         self.waves = waves = PlaneWaveLattice(n_max, shape.ka, period_kr, device)
         self.slice_kr = float(edges_kr[0])
         phases = waves.is_carried * np.exp(1j * waves.kz * z_kr[:, None, None]) / np.sqrt(waves.kz)
+        along_y, along_x = (
+            np.sqrt(2 * edge / period_kr) * np.cos(np.outer(places, waves.sines) - pi / 4)
+            for places, edge in ((y_kr, edges_kr[1]), (x_kr, edges_kr[2]))
+        )
         with uploading(torch.float32, device) as upload:
-            self.phases = upload(phases[..., None].astype(np.complex64))
-            self.along_y, self.along_x = (
-                upload(np.sqrt(2 * edge / period_kr) * np.cos(np.outer(places, waves.sines) - pi / 4))
-                for places, edge in ((y_kr, edges_kr[1]), (x_kr, edges_kr[2]))
-            )
+            self.phases = upload(phases[:, :, None].astype(np.complex64))
+            # Along x, real and imaginary parts alternate.
+            self.along_y, self.along_x = upload(along_y), upload(np.kron(along_x, np.eye(2)))
         self._plans: Recent[Any] = Recent(4)
         self._converted: Recent[torch.Tensor] = Recent(4)
 
@@ -157,36 +161,36 @@ class OneWayModel:
 
     def between(self, screens: torch.Tensor, rows: torch.Tensor, columns: torch.Tensor) -> torch.Tensor:
         """rows @ T @ columns, with one sweep for each mode of the side that has fewer."""
-        product = rows.new_zeros(len(rows), columns.shape[1])
+        total = rows.new_zeros(len(rows), columns.shape[1])
         for is_backward in (False, True):
             if (plan := self._plan(rows, columns, is_backward)) is None:
                 continue
             from_rows, beams, mixing, others = plan
             swept = _Sweep.apply(screens, beams, self, from_rows != is_backward).flatten(0, 1)
-            part = (mixing @ (swept.T @ others)).sum(dim=0) / 2
-            product = product + (part if from_rows else part.T)
-        return product
+            seen = differentiable_product(swept.T, others.flatten(1)).view(-1, others.shape[2])
+            part = differentiable_product(mixing, seen) / 2
+            total = total + (part if from_rows else part.T)
+        return total
 
     def sweep(
         self, screens: torch.Tensor, beams: torch.Tensor, is_transposed: bool
     ) -> Iterator[tuple[int, torch.Tensor, torch.Tensor]]:
-        """For each slice in turn: its index, the field [y, x, beam] in it, and the waves that it adds."""
-        now, before = beams.clone(), beams.clone()
+        """For each slice in turn: its index, the field [y, beam, x] in it, and the waves that it adds."""
+        now, before = (beams.clone(memory_format=torch.contiguous_format) for _ in range(2))
+        entering = self.phases.conj_physical() if is_transposed else self.phases
+        leaving, back_along_y = 1j * entering.conj(), self.along_y.T.contiguous()
+        screens = screens.detach().repeat_interleave(2, dim=2)[:, :, None]
         for index in range(len(screens))[:: -1 if is_transposed else 1]:
-            phases = self.phases[index].conj_physical() if is_transposed else self.phases[index]
-            field = _transformed(self.along_y, self.along_x, phases * now)
-            sources = torch.view_as_complex(torch.view_as_real(field) * screens[index, :, :, None, None])
-            added = _transformed(self.along_y.T, self.along_x.T, sources).mul_(1j * phases.conj())
+            waves = torch.view_as_real(entering[index] * now).flatten(2)
+            field = _along_y(self.along_y, _along_x(self.along_x, waves))
+            added = _along_x(self.along_x.T, _along_y(back_along_y, field * screens[index]))
+            added = _as_complex(added).mul_(leaving[index])
             now, before = before.add_(added, alpha=2), now
-            yield index, field, added
+            yield index, _as_complex(field), added
 
     def _swept(self, screens: torch.Tensor, amplitudes: torch.Tensor, is_transposed: bool) -> torch.Tensor:
         """Both polarisations are changed alike."""
-        parts = [
-            [_Sweep.apply(screens, part, self, is_transposed) for part in one.split(_BEAMS_AT_ONCE, dim=2)]
-            for one in amplitudes
-        ]
-        return torch.stack([torch.cat(own, dim=2) for own in parts])
+        return torch.stack([_Sweep.apply(screens, one, self, is_transposed) for one in amplitudes])
 
     def _row_amplitudes(self, rows: torch.Tensor) -> torch.Tensor:
         """What the rows take from each wave."""
@@ -217,8 +221,16 @@ class OneWayModel:
             own, others = (seen, lit) if from_rows else (lit, seen)
             joined = own.transpose(0, 1).flatten(1)
             modes = leading_directions((joined.mH @ joined).detach(), _DROPPED_SHARE)
-            side, mixing = len(self.waves.sines), modes.conj().unflatten(0, (len(own), -1))
-            return from_rows, (joined @ modes).unflatten(0, (side, side)), mixing, others.contiguous()
+            side, mixing = (
+                len(self.waves.sines),
+                modes.conj().unflatten(0, (len(own), -1)).permute(1, 2, 0).flatten(1),
+            )
+            return (
+                from_rows,
+                (joined @ modes).unflatten(0, (side, side)),
+                mixing,
+                others.transpose(0, 1).contiguous(),
+            )
 
         return self._plans(plan, rows.new_tensor([is_backward]), rows, columns)
 
@@ -230,31 +242,52 @@ class _Sweep(torch.autograd.Function):
     def forward(
         context: Any, screens: torch.Tensor, beams: torch.Tensor, model: OneWayModel, is_transposed: bool
     ) -> torch.Tensor:
-        total, context.fields = torch.zeros_like(beams, memory_format=torch.contiguous_format), {}
-        for index, field, added in model.sweep(screens, beams.contiguous(), is_transposed):
-            total += added
-            if context.needs_input_grad[0]:
-                context.fields[index] = field
+        def swept(part: torch.Tensor) -> tuple[torch.Tensor, dict[int, torch.Tensor]]:
+            total, fields = part.new_zeros(part.shape), {}
+            for index, field, added in model.sweep(screens, part, is_transposed):
+                total += added
+                if context.needs_input_grad[0]:
+                    fields[index] = field
+            return total, fields
+
+        totals, context.fields = zip(*side_by_side(swept, _in_parts(beams)), strict=True)
         context.save_for_backward(screens)
         context.model, context.is_transposed = model, is_transposed
-        return total
+        return torch.cat([total.mT for total in totals], dim=2)
 
     @staticmethod
     def backward(context: Any, by_total: torch.Tensor) -> tuple[torch.Tensor | None, ...]:
-        (screens,), beams = context.saved_tensors, by_total.conj_physical().contiguous()
-        by_screens, total = torch.zeros_like(screens), torch.zeros_like(beams)
-        for index, field, added in context.model.sweep(screens, beams, not context.is_transposed):
-            total += added
-            if context.fields:
-                by_screens[index] = -(field * context.fields[index]).sum(dim=2).imag
-        return by_screens, total.conj_physical(), None, None
+        (screens,) = context.saved_tensors
+
+        def swept(given: tuple[torch.Tensor, dict[int, torch.Tensor]]) -> tuple[torch.Tensor, torch.Tensor]:
+            part, fields = given
+            by_screens, total = torch.zeros_like(screens), part.new_zeros(part.shape)
+            for index, field, added in context.model.sweep(screens, part, not context.is_transposed):
+                total += added
+                if fields:
+                    by_screens[index] = -field.mul_(fields[index]).sum(dim=1).imag
+            return by_screens, total.mT
+
+        parts = zip(_in_parts(by_total.conj_physical()), context.fields, strict=True)
+        by_screens, totals = zip(*side_by_side(swept, parts), strict=True)
+        return torch.stack(by_screens).sum(dim=0), torch.cat(totals, dim=2).conj_physical(), None, None
 
 
-def _transformed(along_y: torch.Tensor, along_x: torch.Tensor, values: torch.Tensor) -> torch.Tensor:
-    """Two real matrices applied to complex values [y, x, beam]."""
-    pairs = torch.view_as_real(values)
-    mixed = along_x @ (along_y @ pairs.flatten(1)).unflatten(1, (values.shape[1], -1))
-    return torch.view_as_complex(mixed.unflatten(2, (-1, 2)))
+def _in_parts(beams: torch.Tensor) -> tuple[torch.Tensor, ...]:
+    """From [y, x, beam] to parts [y, beam, x], in which each transform is one product of two matrices."""
+    return beams.detach().mT.chunk(-(-beams.shape[2] // _BEAMS_AT_ONCE) if beams.is_cpu else 1, dim=1)
+
+
+def _along_y(matrix: torch.Tensor, values: torch.Tensor) -> torch.Tensor:
+    return product(matrix, values.flatten(1)).unflatten(1, values.shape[1:])
+
+
+def _along_x(matrix: torch.Tensor, values: torch.Tensor) -> torch.Tensor:
+    return product(values.flatten(0, 1), matrix.T).unflatten(0, values.shape[:2])
+
+
+def _as_complex(pairs: torch.Tensor) -> torch.Tensor:
+    return torch.view_as_complex(pairs.unflatten(2, (-1, 2)))
 
 
 def _power(values: torch.Tensor) -> float:
