@@ -70,7 +70,9 @@ def train(
         Path | None, typer.Argument(metavar="CONFIG", help="A TOML file. Without one: the paper's case.")
     ] = None,
     n_max: Annotated[int | None, typer.Option(metavar="N", help="The highest multipole order.")] = None,
-    layout: Annotated[str | None, typer.Option(metavar="NAME", help="spiral, grid, ring or rim.")] = None,
+    layout: Annotated[
+        str | None, typer.Option(metavar="NAME", help="spiral, grid, ring, rim or wide-rim.")
+    ] = None,
     preset: Annotated[str | None, typer.Option(metavar="NAME", help="The schedule: fast or paper.")] = None,
     steps: Steps = None,
     seed: Seed = None,

@@ -92,10 +92,18 @@ def write_group(file: h5py.Group, name: str, values: Mapping[str, Any]) -> None:
     group = file.create_group(name)
     arrays = {key: value for key, value in values.items() if isinstance(value, np.ndarray)}
     for key, array in arrays.items():
-        group.create_dataset(key, data=array, compression="gzip", shuffle=True, fletcher32=True)
+        group.create_dataset(key, data=array, compression="gzip", fletcher32=True, **_packing(array))
     rest = {key: value for key, value in values.items() if key not in arrays}
     # A fixed-length string, since a damaged heap of variable-length ones can hang the HDF5 library.
     group["values"] = np.bytes_(json.dumps(rest, default=lambda number: number.tolist()))
+
+
+def _packing(array: np.ndarray) -> dict[str, Any]:
+    """Voxels of two materials take a fifth of the space in whole slices, with their bytes in order."""
+    is_real_grid = array.ndim == 3 and array.size and array.dtype.kind == "f"
+    if is_real_grid and np.isin(array, [array.min(), array.max()]).all():
+        return {"chunks": (min(len(array), 8), *array.shape[1:]), "compression_opts": 9}
+    return {"shuffle": True}
 
 
 def read_group(file: h5py.Group, name: str) -> dict[str, Any]:

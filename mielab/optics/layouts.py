@@ -12,7 +12,7 @@ from mielab.waves.directions import spherical_basis
 Layout = tuple[np.ndarray, np.ndarray]
 _GOLDEN_ANGLE_RAD = 2.39996
 _REACH = 0.98
-_RIM_RADIUS = 0.18
+_RIM_RADIUS, _WIDE_RIM_RADIUS = 0.18, 0.22
 # A camera of this side leaves 216 whole squares in the pupil.
 DEFAULT_SIDE = 18
 
@@ -29,12 +29,17 @@ def ring(count: int) -> Layout:
     return _fitted(_from_polar(np.full(count, 0.75), 0.3 + 2 * np.pi * np.arange(count) / count))
 
 
-def rim(count: int) -> Layout:
+def rim(count: int, largest_radius: float = _RIM_RADIUS) -> Layout:
     """On one circle along the aperture's edge, where an image is black and so the direct beam is steady."""
     spacing = _REACH * np.sin(np.pi / max(count, 2))
-    radius = min(_RIM_RADIUS, _REACH * spacing / (1 + spacing))
+    radius = min(largest_radius, _REACH * spacing / (1 + spacing))
     angles_rad = 0.3 + 2 * np.pi * np.arange(count) / count
     return _from_polar(np.full(count, _REACH - radius), angles_rad), np.full(count, radius)
+
+
+def wide_rim(count: int) -> Layout:
+    """The same with larger discs. A wide body can steer the many modes that they hold."""
+    return rim(count, _WIDE_RIM_RADIUS)
 
 
 def grid(count: int) -> Layout:
@@ -100,4 +105,4 @@ def _fitted(centres: np.ndarray) -> Layout:
     return centres, np.full(len(centres), min(radius, 0.49 * separations(centres, "forward").min()))
 
 
-LAYOUTS = {"spiral": spiral, "grid": grid, "ring": ring, "rim": rim}
+LAYOUTS = {"spiral": spiral, "grid": grid, "ring": ring, "rim": rim, "wide-rim": wide_rim}

@@ -138,8 +138,8 @@ class Response(ABC):
         `from_blocks` gives the same product faster from axial blocks. Only an axial TMatrix uses it.
         """
         if self.is_reciprocal and len(rows) < columns.shape[1]:
-            return self.transposed()(rows.T).T @ columns
-        return rows @ self(columns)
+            return (seen := self.transposed()(rows.T).T) @ columns.to(seen)
+        return rows.to(outgoing := self(columns)) @ outgoing
 
     def seen_by(self, rows: torch.Tensor, lighting: Callable[[], torch.Tensor]) -> torch.Tensor:
         """rows @ T, which need hold only for the light that the columns of `lighting()` combine to."""

@@ -57,9 +57,10 @@ class OpticsSettings(Settings):
     direction: Direction = Field(
         "forward", description="forward or backward for discs in the aperture; anywhere for cones."
     )
-    layout: Literal["spiral", "grid", "ring", "rim"] = Field(
+    layout: Literal["spiral", "grid", "ring", "rim", "wide-rim"] = Field(
         "spiral",
-        description="spiral, grid, ring, or rim: a ring at the aperture's edge. Cones stand on a spiral.",
+        description="spiral, grid, ring; rim, a ring at the aperture's edge; or wide-rim, the same with "
+        "larger discs. Cones stand on a spiral.",
     )
     discs: tuple[tuple[float, float, float], ...] = Field(
         (),

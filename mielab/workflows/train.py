@@ -56,7 +56,7 @@ def train_operator(
         out: The folder for the design, its T-matrix file and its report.
         data: The images, as for `load_dataset`: a name, a path, a Dataset or arrays.
         n_max: The highest multipole order.
-        layout: The detectors' layout: "spiral", "grid", "ring" or "rim".
+        layout: The detectors' layout: "spiral", "grid", "ring", "rim" or "wide-rim".
         preset: "fast", or "paper" for the paper's optimiser settings.
         steps: The number of batches.
         seed: Seeds the start, the batches and any split of the images.

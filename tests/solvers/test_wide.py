@@ -3,10 +3,12 @@
 import numpy as np
 import pytest
 import torch
+from scipy.ndimage import gaussian_filter
 
 import mielab
 from mielab.files.workers import spreading_over
 from mielab.particle.voxel_particle import VoxelParticle
+from mielab.solvers.orders import outer_order
 from mielab.solvers.solver import VoxelSolver
 from mielab.solvers.wide import solving
 from mielab.solvers.wide.modes import SolvedBeams, mode_weights, reversed_beams
@@ -81,6 +83,17 @@ def test_the_one_way_model_follows_mie_through_a_phase_of_three_radians():
     model, sphere = OneWayModel(shape, ORDER, CPU), mielab.layered_sphere([1.32], [10.0], ORDER)
     found = model.between(model.screens(torch.tensor(shape.permittivity)), rows, columns)
     assert error(found, rows @ sphere.to(torch.complex64)(columns)) < 0.2
+
+
+@pytest.mark.slow
+def test_light_that_leaves_a_tall_foam_sideways_does_not_meet_its_next_image():
+    noise = gaussian_filter(np.random.default_rng(0).normal(size=(70, 30, 30)), 1.5)
+    shape = VoxelParticle((1 + 0.34 * (noise > 0)).astype(np.float32), 1.0)
+    n_max, eps = outer_order(shape.ka), torch.tensor(shape.permittivity)
+    rows, columns = light(0.65, order=n_max)
+    model, columns = OneWayModel(shape, n_max, CPU, 1.08), columns[:, 10::11]
+    wanted = rows @ mielab.solve_volume(eps, 1.0, tolerance=0.01, n_max=n_max)(columns).to(rows)
+    assert error(model.between(model.screens(eps), rows, columns), wanted) < 0.3
 
 
 def test_the_one_way_gradient_meets_finite_differences():

@@ -156,3 +156,12 @@ def test_a_loss_of_one_beam_is_lowered_on_the_full_equations_and_its_body_is_sto
     assert record.converged and record.loss < record.history[0].loss
     assert loss(VoxelSolver().solve(body.particle, 12)).item() == pytest.approx(record.loss, rel=0.03)
     assert loss(mielab.load(tmp_path).tmatrix).item() == pytest.approx(record.loss, rel=0.01)
+
+
+@pytest.mark.slow
+def test_ports_train_on_the_full_equations():
+    beams = [mielab.beams.Gaussian(3.0, focus_kr=(x, 0, 0)) for x in (-2.0, 2.0)]
+    task = mielab.training.Sorting(mielab.Ports(beams, beams), substrate=mielab.Substrate(1.1, 3.0))
+    body = mielab.optimise(task, 3.0, steps=3, solver="volume", permittivity_range=(1, 1.3))
+    exact = task.metrics(VoxelSolver().solve(body.particle, 10))
+    assert body.optimisation.metrics == pytest.approx(exact, abs=0.1)

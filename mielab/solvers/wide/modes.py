@@ -67,9 +67,13 @@ class SolvedBeams:
         shares = self._learnt(columns)
         return self.answers[:, : len(shares)] @ shares
 
-    def between(self, rows: torch.Tensor, columns: torch.Tensor) -> torch.Tensor:
-        """rows @ T @ columns, from the side that needs fewer solves."""
-        if self.prefers_rows(rows, columns):
+    def between(
+        self, rows: torch.Tensor, columns: torch.Tensor, *, rows_change: bool = False
+    ) -> torch.Tensor:
+        """rows @ T @ columns, from the side that needs fewer solves, unless other rows will follow."""
+        if (columns.requires_grad or len(rows) <= FEW_BEAMS or not rows_change) and self.prefers_rows(
+            rows, columns
+        ):
             shares = self._learnt(reversed_beams(rows.T))
             return shares.T @ (reversed_beams(self.answers[:, : len(shares)]).T @ columns)
         shares = self._learnt(columns)

@@ -1,9 +1,10 @@
 """The one-way model: light that only travels on through a body of low contrast, and keeps its polarisation.
 
-    da/dz = i exp(-i kz z) w F (n - 1) F^-1 w exp(i kz z) a,     w = kz^(-1/2)
+    da/dz = i exp(-i kz z) w F (n - 1) F^-1 w exp(i kz z) a,     w^2 = (1 + m) / (kz + kz_m)
 
-a are the plane waves' amplitudes of unit power, and F is the transform across the beam. It has no reflection
-and no substrate, and errs by about a quarter for a wide print in water. So it serves training alone.
+a are the plane waves' amplitudes of unit power, and F is the transform across the beam. kz_m is the wave's
+kz at the body's mean index m, in which the model is then exact. It has no reflection and no substrate, and
+errs by about a fifth for a wide print in water. So it serves training alone.
 """
 
 from collections.abc import Iterator
@@ -23,10 +24,12 @@ from mielab.tmatrix.entries import mode_maps
 from mielab.waves.fields import far_field_matrix
 from mielab.waves.modes import mode_table
 
-# The largest sin(theta) that is carried. Nearer to grazing, w has no bound.
-_WIDEST_SINE = 0.9
-# The largest n - 1 that the model is used for. Its steps are stable up to 0.2 on the cells below.
-LARGEST_STEP = 0.19
+# The largest sin(theta) that is carried, and the largest w^2 and n - 1. With those the steps are stable.
+_WIDEST_SINE, _LARGEST_WEIGHT, LARGEST_STEP = 0.95, 2.2, 0.19
+# The waves repeat sideways. Light that leaves the body must miss its next image, this many heights away.
+_GAP_HEIGHTS = 0.8
+# A scalar wave is scattered too widely by fine detail. A blur of this variance fits the full equations best.
+_BLUR_KR_SQUARED = 0.74
 _CELL_KR, _LONGEST_CELL_KR = 2.0, 2.25
 # Beams, polarisations and directions of travel with less than this share of the power are left out.
 _DROPPED_SHARE = 2e-3
@@ -117,7 +120,9 @@ def _along_both(matrix: torch.Tensor, amplitudes: torch.Tensor) -> torch.Tensor:
 class OneWayModel:
     """The model for any permittivity on the voxels of `shape`, with responses of the order `n_max`."""
 
-    def __init__(self, shape: VoxelParticle, n_max: int, device: torch.device) -> None:
+    def __init__(
+        self, shape: VoxelParticle, n_max: int, device: torch.device, mean_index: float = 1.0
+    ) -> None:
         lattice, voxels = shape.lattice, shape.permittivity.shape
         self.counts, self.n_max = cells_per_step(lattice.pitches_kr), n_max
         edges_kr = np.multiply(self.counts, lattice.pitches_kr)
@@ -128,10 +133,16 @@ class OneWayModel:
             )
         )
         # A beam of this order is n_max wide on either side, and its next image must miss the body.
-        period_kr = n_max + float(max(abs(y_kr).max(), abs(x_kr).max())) + 2 * pi
+        half_width_kr = float(max(abs(y_kr).max(), abs(x_kr).max()))
+        period_kr = half_width_kr + max(n_max + 2 * pi, half_width_kr + _GAP_HEIGHTS * float(np.ptp(z_kr)))
         self.waves = waves = PlaneWaveLattice(n_max, shape.ka, period_kr, device)
-        self.slice_kr = float(edges_kr[0])
-        phases = waves.is_carried * np.exp(1j * waves.kz * z_kr[:, None, None]) / np.sqrt(waves.kz)
+        self.edges_kr = edges_kr.tolist()
+        weights = (1 + mean_index) / (waves.kz + np.sqrt((waves.kz**2 + mean_index**2 - 1).clip(min=0)))
+        phases = (
+            waves.is_carried
+            * np.exp(1j * waves.kz * z_kr[:, None, None])
+            * np.sqrt(weights.clip(max=_LARGEST_WEIGHT))
+        )
         along_y, along_x = (
             np.sqrt(2 * edge / period_kr) * np.cos(np.outer(places, waves.sines) - pi / 4)
             for places, edge in ((y_kr, edges_kr[1]), (x_kr, edges_kr[2]))
@@ -146,7 +157,11 @@ class OneWayModel:
     def screens(self, permittivity: torch.Tensor) -> torch.Tensor:
         """The sine of the phase that each cell adds. With it, leapfrog steps turn a wave by that phase."""
         steps = (1 + pooled(permittivity.real.float() - 1, self.counts)).sqrt() - 1
-        return torch.sin(self.slice_kr * steps)
+        for axis in (1, 2):
+            share = min(_BLUR_KR_SQUARED / self.edges_kr[axis] ** 2, 0.5)
+            padded = torch.nn.functional.pad(steps.movedim(axis, -1), (1, 1), "replicate")
+            steps = steps.lerp((padded[..., 2:] + padded[..., :-2]).movedim(-1, axis) / 2, share)
+        return torch.sin(self.edges_kr[0] * steps)
 
     def times(self, screens: torch.Tensor, columns: torch.Tensor) -> torch.Tensor:
         """T @ columns, for the light that travels along +z and that along -z."""

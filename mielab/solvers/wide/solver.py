@@ -24,7 +24,7 @@ from mielab.tmatrix.substrate.layers import Substrate
 
 # Up to this many beams, the full equations cost about as little as a step's other work.
 _MOST_EXACT_BEAMS = 4
-# The one-way model's error is a quarter of the response, so it need not be found as finely.
+# The one-way model's error is a fifth of the response, so it need not be found as finely.
 _CORRECTION = {"residual": 0.02, "dropped_share": 0.05}
 # The cubes along the diameter of the bounding sphere, and the order over the outer one, at the finest.
 _MOST_CUBES, _HIGHEST_RISE = 256, 3.2
@@ -36,6 +36,7 @@ class WideSolver(Solver):
     An order sets the cubes, the residual and the number of modes: see `Fineness`. `solve` always uses the
     full equations. So does `respond`, unless `one_way` is set and there are more than a few beams. Those then
     take the one-way model, plus the difference from the full equations that `correct` found last.
+    That model is best for bodies whose mean index, over the host's, is `mean_index`.
     """
 
     is_quick = False
@@ -44,8 +45,8 @@ class WideSolver(Solver):
     order_choices = 1
     spare_orders = 0
 
-    def __init__(self, one_way: bool = False) -> None:
-        self.one_way = one_way
+    def __init__(self, one_way: bool = False, mean_index: float = 1.0) -> None:
+        self.one_way, self.mean_index = one_way, mean_index
         self._models: dict[tuple[Any, ...], OneWayModel] = {}
         self._corrections: dict[VoxelParticle, _Correction] = {}
 
@@ -94,7 +95,7 @@ class WideSolver(Solver):
 
     def _model(self, shape: VoxelParticle, n_max: int, device: torch.device) -> OneWayModel:
         if (key := (shape, n_max, device)) not in self._models:
-            self._models[key] = OneWayModel(shape, n_max, device)
+            self._models[key] = OneWayModel(shape, n_max, device, self.mean_index)
         return self._models[key]
 
 
@@ -118,7 +119,9 @@ class _Correction:
 
     def between(self, substrate: Substrate | None, rows: torch.Tensor, columns: torch.Tensor) -> torch.Tensor:
         place = torch.from_numpy(substrate_numbers(substrate))
-        return self._products(lambda: self.on(substrate).between(rows, columns), place, rows, columns)
+        # Pruned rows have few modes, but they are other ones in each round.
+        product = partial(self.on(substrate).between, rows, columns, rows_change=True)
+        return self._products(product, place, rows, columns)
 
     def _answers(self, job: VolumeJob, beams: torch.Tensor) -> Iterator[torch.Tensor]:
         done = 0

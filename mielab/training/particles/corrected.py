@@ -16,18 +16,18 @@ from mielab.training.transforms.transform import Step
 _FIRST_CORRECTION = 0.55
 # A mask that is trained on the frozen body makes up for most of that error by itself.
 _CORRECTIONS_BEFORE_FREEZING, _CORRECTIONS = 1, 3
+_LARGE_DOSE_HATCHES = 0.5
 
 
 class CorrectedModel(ParticleModel):
     """An optimiser learns the one-way model's error. So that error is solved for, and added to the model.
 
-    Each solve of a frozen body takes minutes, so there are three: at the right dose, and at each extreme.
+    Each solve of a frozen body takes minutes. So there is one, and for a large error one at each extreme.
 
     Attributes:
         corrected: the fill for which the error was found last, and `corrections` how often that has been.
     """
 
-    frozen_errors = ((0, 0), (-1, 0), (1, 0))
     solver: WideSolver
     corrected: torch.Tensor
     corrections: torch.Tensor
@@ -41,6 +41,8 @@ class CorrectedModel(ParticleModel):
         count = (_CORRECTIONS_BEFORE_FREEZING if freezes else _CORRECTIONS) if count is None else count
         span = (FROZEN_FROM if freezes else 1.0) - _FIRST_CORRECTION
         self._due_at = [_FIRST_CORRECTION + span * one / count for one in range(count)]
+        has_large_errors = self.exposures or self.settings.dose_jitter >= _LARGE_DOSE_HATCHES
+        self.frozen_errors = ((0, 0), (-1, 0), (1, 0)) if has_large_errors else ((0, 0),)
         self._in_use = 0
         self.register_buffer("corrected", torch.zeros(self.region.cells.shape))
         self.register_buffer("corrections", torch.tensor(0))

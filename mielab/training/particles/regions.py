@@ -133,7 +133,9 @@ class _OnVoxels(Region):
         return torch.where(self.inside, symmetrised(low + (high - low) * fill, self.symmetry), 1.0)
 
     def solver(self) -> Solver:
-        return WideSolver(self._suits_one_way) if self.settings.solver == "volume" else VoxelSolver()
+        if self.settings.solver != "volume":
+            return VoxelSolver()
+        return WideSolver(self._suits_one_way, float(np.sqrt(self.relative_range(self.wavelength_nm)).mean()))
 
     @property
     def _suits_one_way(self) -> bool:

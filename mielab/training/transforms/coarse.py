@@ -18,7 +18,7 @@ _SCULPTING_INTERVAL = 0.05
 # The cells' steps give a body this many times the area of its field's surface, on average over all slopes.
 _ROUGHNESS = 1.5
 # The pull rounds a shape off, by about a blur at each time. A wide blur would soon leave only large lumps.
-_PULL_SHARE = 0.13
+_PULL_SHARE = 0.04
 
 
 def coarse_cells(cells: CartesianCells, counts: tuple[int, ...]) -> CartesianCells:
