@@ -32,7 +32,8 @@ ProcessName = Annotated[
     typer.Option(
         "--process",
         metavar="NAME|FILE",
-        help="ip-dip-63x, ip-dip-25x, ip-dip-10x, porous-silicon or a TOML file. Default: the design's own.",
+        help="ip-dip-63x, ip-dip-63x-immersed, ip-dip-25x, ip-dip-10x, porous-silicon or a TOML file. "
+        "Default: the design's own.",
     ),
 ]
 

@@ -276,8 +276,8 @@ def load_process(source: ProcessSource | None = None) -> Process:
     """Return a printing process: the printer's resolution and reach, and its material.
 
     Args:
-        source: a built-in name (ip-dip-63x, ip-dip-25x, ip-dip-10x or porous-silicon), a TOML file, or the
-            same keys as a dict, which names its files from the working folder.
+        source: a built-in name (ip-dip-63x, ip-dip-63x-immersed, ip-dip-25x, ip-dip-10x or porous-silicon),
+            a TOML file, or the same keys as a dict, which names its files from the working folder.
             The default is ip-dip-63x.
     """
     if isinstance(source, Process):

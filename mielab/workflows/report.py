@@ -68,7 +68,7 @@ def write_report(
     origin_nm: Sequence[float] | None = None,
     overwrite: bool = False,
 ) -> Report:
-    """Write one self-contained HTML page. Only a shape that has no T-matrix yet is solved for it.
+    """Write one self-contained HTML page. A shape with no T-matrix is solved for its pictures.
 
     Args:
         path: a sweep, a lab run or an unfinished training, as its file or folder; or anything that

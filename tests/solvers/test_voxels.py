@@ -175,6 +175,11 @@ def test_single_precision_keeps_the_gradient_of_a_large_body():
     assert (single[1] - double[1]).norm() < 3e-3 * double[1].norm()
 
 
+def test_the_cheaper_steps_give_nearly_the_same_tmatrix():
+    cheap, usual = (solve_voxels(blocky(0), 0.5, 5, refinement=one) for one in (0.95, 1))
+    assert 0 < relative_error(cheap, usual) < 0.01
+
+
 def test_a_loss_that_ignores_the_particle_has_a_gradient_of_zeros():
     eps = torch.tensor(blocky(2), dtype=torch.float, requires_grad=True)
     (0 * solve_voxels(eps, 0.5, 4).dense().real.sum()).backward()

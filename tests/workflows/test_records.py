@@ -11,6 +11,8 @@ import mielab
 from mielab.data import named
 from mielab.design.evaluation import evaluate
 from mielab.files.settings import load_settings, parse_settings
+from mielab.solvers.orders import outer_order
+from mielab.solvers.wide.solver import WideSolver
 from mielab.studies.study import Study
 from mielab.training.classification import Classification
 from mielab.training.particles.problem import ParticleProblem
@@ -25,6 +27,7 @@ LARGE = [
     f"fabrication/designs/{name}"
     for name in ("mnist-3d", "mnist-3d-bare", "mnist-robust", "mnist-camera", "fashion-camera")
 ]
+WIDE = [f"fabrication/designs/{name}" for name in ("mnist-wide-bare",)]
 PARTICLES = ["simulations/records/mnist-paper", *PRINTED]
 OPERATOR = "simulations/records/mnist-operator"
 
@@ -63,14 +66,30 @@ def test_a_large_record_gives_its_accuracy_at_an_order_that_it_never_met(stem, r
     assert found == pytest.approx(design.figures.accuracy, abs=0.006)
 
 
-@pytest.mark.parametrize("stem", [OPERATOR, *PARTICLES, *LARGE])
+@pytest.mark.slow
+@pytest.mark.parametrize("stem", WIDE)
+def test_a_wide_record_keeps_to_the_rule_and_gives_its_accuracy_on_other_cubes(stem, repository, mnist):
+    """Its verified order would take ten minutes, so the cubes are larger, and more modes are left out."""
+    path = repository / f"{stem}.h5"
+    design = mielab.load_design(path)
+    assert path.stat().st_size < 2e6 and design.process["name"] == "ip-dip-63x-immersed"
+    assert {finding.kind for finding in mielab.check_design(design).findings} <= {"barely-drained"}
+    assert 2 * design.profile.radius_um <= 25 and design.optics.detectors.field == "total"
+    reach = 1 if design.optics.detectors.zone == "chip" else max(design.optics.detectors.reaches().max(), 1)
+    assert design.host_index * design.optics.numerical_aperture * reach <= 0.9 + 1e-9
+    response = WideSolver().solve(design.particle, int(0.9 * outer_order(design.particle.ka)))
+    found = evaluate(response, design.optics, (fashion() if "fashion" in stem else mnist).test).accuracy
+    assert found == pytest.approx(design.figures.accuracy, abs=0.01)
+
+
+@pytest.mark.parametrize("stem", [OPERATOR, *PARTICLES, *LARGE, *WIDE])
 def test_the_manual_quotes_the_stored_figures(stem, repository):
     figures = mielab.load_design(repository / f"{stem}.h5").figures
     page = (repository / "docs/results.md").read_text(encoding="utf-8")
     assert all(f"{value:.4f}" in page for value in (figures.accuracy, figures.control_accuracy) if value)
 
 
-@pytest.mark.parametrize("stem", [*PARTICLES, *LARGE, "fabrication/designs/mnist-resin-start"])
+@pytest.mark.parametrize("stem", [*PARTICLES, *LARGE, *WIDE, "fabrication/designs/mnist-resin-start"])
 def test_a_particle_ships_with_the_configuration_that_made_it(stem, repository):
     path, design = repository / f"{stem}.toml", mielab.load_design(repository / f"{stem}.h5")
     problem = ParticleProblem.read(load_settings(path, DesignSettings), path.parent)

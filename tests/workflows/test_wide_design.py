@@ -27,7 +27,7 @@ def resolved(keys):
 def test_a_marked_aperture_is_the_sine_times_the_hosts_index():
     chosen = resolved({"solver": "volume", "process": WATER})
     assert chosen.preset.name == "wide"
-    assert chosen.settings.optics.numerical_aperture == pytest.approx(0.8 / 1.32)
+    assert chosen.settings.optics.numerical_aperture == pytest.approx(0.9 / 1.32)
     for keys, sine in (
         ({"preset": "wide", "optics.numerical_aperture": 0.5}, 0.5),
         ({"process": WATER, "optics.marked_aperture": 1.2}, 1.2 / 1.32),
@@ -165,3 +165,8 @@ def test_ports_train_on_the_full_equations():
     body = mielab.optimise(task, 3.0, steps=3, solver="volume", permittivity_range=(1, 1.3))
     exact = task.metrics(VoxelSolver().solve(body.particle, 10))
     assert body.optimisation.metrics == pytest.approx(exact, abs=0.1)
+
+
+def test_a_chip_in_the_glass_is_refused_before_the_training(tmp_path):
+    with pytest.raises(mielab.InputError, match="buried in its substrate"):
+        mielab.design_particle(SMALL | {"preset": "wide+chip"}, data=DATA, out=tmp_path)

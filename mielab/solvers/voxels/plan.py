@@ -17,8 +17,9 @@ from mielab.solvers.propagator.plan import stiffness
 MOMENTS = 3
 _PHASE_PER_STEP = 1.6
 _DECAY_PER_STEP = 2.2
-# In steps of that length, the polynomial errs as much as four kicks do. Much longer ones need six.
-_LEAST_REFINEMENT_FOR_FOUR_KICKS = 0.9
+# Near that length, the polynomial errs as much as four kicks do. Much longer steps need six. So does a
+# refinement of 1, with which stored designs are solved again and must give their old T.
+_REFINEMENTS_FOR_FOUR_KICKS = (0.85, 1.0)
 # The voxels are smoothed above this multiple of the highest wavenumber that the modes have at the surface.
 _BAND = 3.4
 # The error of the order adds up as r^3 / n over the radius, and the cost as n^7 / r.
@@ -101,7 +102,8 @@ def make_plan(ka: float, n_max: int, bounds: tuple[float, float], refinement: fl
                 f"This particle needs more than {MAX_VOXEL_STEPS:,} radial steps. Lower its size, its "
                 "permittivity, its contrast or the refinement."
             )
-    splitting = FOUR_KICKS if refinement >= _LEAST_REFINEMENT_FOR_FOUR_KICKS else SIX_KICKS
+    least, beyond = _REFINEMENTS_FOR_FOUR_KICKS
+    splitting = FOUR_KICKS if least <= refinement < beyond else SIX_KICKS
     steps = tuple(
         _step(inner, outer, order_at(outer), band, bounds, splitting, is_last=outer == edges[0])
         for inner, outer in pairwise(edges[::-1])

@@ -27,6 +27,8 @@ _GROWTH_LIMIT = 11.5
 # A loss that sees a few beams and detectors needs few mixtures. Those that are left out hold this share of
 # the form's norm, and cost the gradient about half as much.
 _DROPPED_SHARES = {torch.float32: 2e-3, torch.float64: 1e-11}
+# A block with fewer modes is quick in any case, and leaves out only this much of that share.
+_SMALL_BLOCK, _SHARE_IF_SMALL = 250, 1e-3
 # Inside, the mixtures are no longer orthogonal. So one shell leaves out only this much of that share.
 _FADED_SHARE = 0.15
 # The shells that threads work on at once. Each takes memory, and only a few are large.
@@ -141,7 +143,8 @@ def add_block_gradient(by_materials: list[torch.Tensor], solution: Solution, cot
     else:
         left, right = (torch.view_as_real(one).flatten(1) for one in (half, excited.conj_physical()))
         form = product(left, right.T)
-    mixtures, signs = _diagonalised(form)
+    share = _DROPPED_SHARES[form.real.dtype] * (_SHARE_IF_SMALL if len(form) < _SMALL_BLOCK else 1)
+    mixtures, signs = _diagonalised(form, share)
     mixtures, starts = unmixed(mixtures, solution.mixing), []
     for checkpoint in reversed(solution.checkpoints):
         starts.append((checkpoint, mixtures))
@@ -152,7 +155,7 @@ def add_block_gradient(by_materials: list[torch.Tensor], solution: Solution, cot
         state, kept_signs = product(checkpoint.state.flatten(0, 1), mixtures), signs
         # Inward, the mixtures of high orders fade. A GPU would wait for their count, and gain little.
         if state.is_cpu:
-            kept = _strongest(torch.linalg.vector_norm(state, dim=0).square(), _FADED_SHARE)
+            kept = _strongest(torch.linalg.vector_norm(state, dim=0).square(), _FADED_SHARE * share)
             state, kept_signs = state.index_select(1, kept), signs[kept]
         checkpoint.shell.add_gradient(
             by_materials[checkpoint.index], state.unflatten(0, (2, -1)), kept_signs, checkpoint.matrices
@@ -161,7 +164,7 @@ def add_block_gradient(by_materials: list[torch.Tensor], solution: Solution, cot
     _each(add_share, starts, excited)
 
 
-def _diagonalised(form: torch.Tensor) -> tuple[torch.Tensor, torch.Tensor]:
+def _diagonalised(form: torch.Tensor, dropped_share: float) -> tuple[torch.Tensor, torch.Tensor]:
     """form = mixtures diag(signs) mixtures^T, so that one set of solutions serves both of its sides."""
     parts = torch.stack([form.real, form.imag]) if form.is_complex() else form[None]
     values, vectors = torch.linalg.eigh(parts)
@@ -169,15 +172,15 @@ def _diagonalised(form: torch.Tensor) -> tuple[torch.Tensor, torch.Tensor]:
     signs = values.sign().to(form.dtype)
     if form.is_complex():
         signs[1].mul_(1j)
-    kept = _strongest(values.flatten())
+    kept = _strongest(values.flatten(), dropped_share)
     return mixtures[:, kept].to(form).contiguous(), signs.flatten()[kept]
 
 
-def _strongest(values: torch.Tensor, factor: float = 1.0) -> torch.Tensor:
+def _strongest(values: torch.Tensor, dropped_share: float) -> torch.Tensor:
     """The places of the eigenvalues that count, of which there is always one."""
-    (sizes, places), share = values.abs().sort(), factor * _DROPPED_SHARES[values.dtype]
+    sizes, places = values.abs().sort()
     squares = (sizes / sizes[-1].clamp(min=torch.finfo(sizes.dtype).tiny)).square().cumsum(0)
-    return places[int((squares[:-1] < share**2 * squares[-1]).sum()) :]
+    return places[int((squares[:-1] < dropped_share**2 * squares[-1]).sum()) :]
 
 
 class Sweep(torch.autograd.Function):

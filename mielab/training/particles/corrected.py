@@ -17,6 +17,8 @@ _FIRST_CORRECTION = 0.55
 # A mask that is trained on the frozen body makes up for most of that error by itself.
 _CORRECTIONS_BEFORE_FREEZING, _CORRECTIONS = 1, 3
 _LARGE_DOSE_HATCHES = 0.5
+# A correction holds only near its body. So the body slows down before the first, and again before it freezes.
+_SLOWING_FROM, _SLOWED_RATES = 0.35, (1.0, 0.2, 0.05)
 
 
 class CorrectedModel(ParticleModel):
@@ -43,6 +45,11 @@ class CorrectedModel(ParticleModel):
         self._due_at = [_FIRST_CORRECTION + span * one / count for one in range(count)]
         has_large_errors = self.exposures or self.settings.dose_jitter >= _LARGE_DOSE_HATCHES
         self.frozen_errors = ((0, 0), (-1, 0), (1, 0)) if has_large_errors else ((0, 0),)
+        self._slowing = (
+            (_SLOWING_FROM, _FIRST_CORRECTION, *[FROZEN_FROM] * freezes)
+            if count and self.solver.one_way
+            else (0.0,)
+        )
         self._in_use = 0
         self.register_buffer("corrected", torch.zeros(self.region.cells.shape))
         self.register_buffer("corrections", torch.tensor(0))
@@ -66,6 +73,10 @@ class CorrectedModel(ParticleModel):
                 self.solver.correct(shape, permittivity, order, self.n_max)
             self._in_use = int(self.corrections)
         return super().spectrum(fill, step)
+
+    def rate_share(self, progress: float) -> float:
+        slowed = np.interp(progress, self._slowing, np.log(_SLOWED_RATES[: len(self._slowing)]))
+        return super().rate_share(progress) * float(np.exp(slowed))
 
     def to_store(self, fill: np.ndarray) -> tuple[Any, ...]:
         """Nothing is solved for it until light comes."""

@@ -92,7 +92,19 @@ class ParticleProblem:
 
     def check(self, dataset: Dataset, device: torch.device | str = "cpu") -> None:
         """Refuse now whatever would be refused during the run."""
-        self.model().check_size(device)
+        (model := self.model()).check_size(device)
+        optics = self.settings.optics
+        # Such a chip also reads waves that are evanescent in the host, and so magnifies the model's error.
+        if (
+            getattr(model.solver, "one_way", False)
+            and optics.zone == "chip"
+            and optics.beam_from == "host"
+            and self.substrate
+        ):
+            raise InputError(
+                "A wide body cannot be trained for a chip that is buried in its substrate. Set beam_from = "
+                '"substrate" in [optics], which puts the chip in the host above the body.'
+            )
         self._at_each_wavelength(self._starting_optics(self.untrained_optics(dataset)))
 
     def model(self, solver: Solver | None = None) -> ParticleModel:

@@ -14,7 +14,7 @@ from mielab.training.transforms.sculptor import Sculptor
 from mielab.training.transforms.transform import Step
 
 # The body is sculpted anew each time that this share of the steps has passed.
-_SCULPTING_INTERVAL = 0.05
+_SCULPTING_INTERVAL = 0.025
 # The cells' steps give a body this many times the area of its field's surface, on average over all slopes.
 _ROUGHNESS = 1.5
 # The pull rounds a shape off, by about a blur at each time. A wide blur would soon leave only large lumps.
