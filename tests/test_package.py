@@ -95,6 +95,7 @@ def imported_by(*folders):
     own = {"mielab", "benchmarks", "harness", "plain_voxels", "public_names", "running", "tests"}
     # absent_module stands for a missing extra in a test.
     own |= {"absent_module", "stand_in_device", "toy_sensor", "toy_solver"}
+    own |= {"gpu", "solver_3d", "volume", "voxel_cases"}
     return tops - set(sys.stdlib_module_names) - own
 
 

@@ -42,7 +42,7 @@ def undrawn(monkeypatch):
 @pytest.fixture(scope="module")
 def local_figures(digits):
     planned = plan(GRID, JOBS, lambda seed: digits, Path())
-    work = {item.key: (item.task, item.dataset) for item in planned}
+    work = {item.key: (item.task, item.dataset, "cpu") for item in planned}
     return {key: outcome.figures for key, outcome in runners.run_here(work)}
 
 
@@ -188,7 +188,9 @@ def test_damaged_and_newer_files_are_explained(digits, tmp_path, undrawn):
 
 @pytest.mark.slow
 def test_a_local_worker_that_dies_costs_one_point(digits, local_figures):
-    work = {item.key: (item.task, digits) for item in plan(GRID, JOBS, lambda seed: digits, Path())[:4]}
+    work = {
+        item.key: (item.task, digits, "cpu") for item in plan(GRID, JOBS, lambda seed: digits, Path())[:4]
+    }
     before, outcomes = set(multiprocessing.active_children()), {}
     for key, outcome in runners.run_in_processes(work, 2):
         if not outcomes:
