@@ -67,6 +67,7 @@ def test_a_large_record_gives_its_accuracy_at_an_order_that_it_never_met(stem, r
 
 
 @pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:Cubes of")
 @pytest.mark.parametrize("stem", WIDE)
 def test_a_wide_record_keeps_to_the_rule_and_gives_its_accuracy_on_other_cubes(stem, repository, mnist):
     """Its verified order would take ten minutes, so the cubes are larger, and more modes are left out."""
