@@ -114,10 +114,8 @@ def resized_entries(entries: torch.Tensor, n_max: int) -> torch.Tensor:
 
 def entries_times(entries: torch.Tensor, columns: torch.Tensor) -> torch.Tensor:
     """The matrix times coefficients [mode] or [mode, column]. Blocks are not made dense."""
-    from mielab.products import differentiable_product
-
     if entries.ndim == 2:
-        return differentiable_product(entries, columns) if columns.ndim == 2 else entries @ columns
+        return entries @ columns
     maps = _maps_for(entries)
     gathered = columns.reshape(len(columns), -1).index_select(0, maps.modes.flatten())
     product = (entries @ gathered.unflatten(0, maps.modes.shape)).flatten(0, 1)

@@ -139,13 +139,11 @@ class TMatrix(Response):
         self, rows: torch.Tensor, columns: torch.Tensor, from_blocks: Action | None = None
     ) -> torch.Tensor:
         """rows @ T @ columns: by `from_blocks` if that is given and T is axial, or from the narrower side."""
-        from mielab.products import differentiable_product
-
         if from_blocks is not None and self.is_axial:
             return from_blocks(self.entries)
         if len(rows) < columns.shape[1]:
-            return differentiable_product(self.transposed().apply(rows.T).T, columns)
-        return differentiable_product(rows, self.apply(columns))
+            return self.transposed().apply(rows.T).T @ columns
+        return rows @ self.apply(columns)
 
     def transposed(self) -> Self:
         """With rows and columns swapped, and not conjugated."""

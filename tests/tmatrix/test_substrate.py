@@ -283,3 +283,17 @@ def test_a_disc_on_a_mirror_gives_the_image_solution_or_a_warning(radius_kr, hei
 def test_a_reach_that_leaves_light_out_says_so(pair):
     with pytest.warns(mielab.MielabWarning, match="reach rises from 1 to 1.2"):
         mielab.cross_sections(pair, substrate=Substrate(1.444, 1.1, reach=1.0))
+
+
+def test_a_large_dense_matrix_on_a_substrate_passes_through_torch_func():
+    generator, glass = torch.Generator().manual_seed(0), mielab.Substrate(1.444, 9.0, reach=1.2)
+    entries, change, light = 0.01 * torch.randn(3, 126, 126, dtype=torch.complex64, generator=generator)
+
+    change = change + entries
+
+    def scattered(entries):
+        return mielab.TMatrix.from_dense(entries).on(glass).between(light, light).abs().square().sum()
+
+    found = (torch.func.grad(scattered)(entries).conj() * change).sum().real
+    wanted = (scattered(entries + 0.01 * change) - scattered(entries - 0.01 * change)) / 0.02
+    assert (found - wanted).norm() < 1e-2 * wanted.norm()

@@ -11,7 +11,6 @@ import numpy as np
 import torch
 
 from mielab.errors import ConvergenceError
-from mielab.products import differentiable_product
 from mielab.tmatrix.entries import (
     block_modes,
     entries_times,
@@ -46,7 +45,10 @@ def dressed_entries(entries: torch.Tensor, substrate: Substrate) -> tuple[torch.
         scales = scales.flatten()[mode_maps(n_max, entries.device).places]
     both = scales[..., :, None] * scales[..., None, :]
     scaled = _times(entries.to(reflection.dtype), both)
-    solved = (_DressedBlocks if entries.ndim == 3 else _DressedMatrix).apply(scaled, reflection)
+    if entries.ndim == 3:
+        solved = _DressedBlocks.apply(scaled, reflection)
+    else:
+        solved = solve_systems(identity_like(scaled) - entries_times(reflection.mT, scaled.T).T, scaled)
     return _times(solved, 1 / both).to(entries.dtype), substrate
 
 
@@ -187,23 +189,6 @@ class _DressedBlocks(torch.autograd.Function):
             half = by_solved[group] + reflected_back @ (dressed_back @ by_solved[group])
             by_blocks[group] = half + half @ dressed_back @ reflected_back
         return by_blocks, None
-
-
-class _DressedMatrix(torch.autograd.Function):
-    """The same for a dense T."""
-
-    @staticmethod
-    def forward(context: Any, matrix: torch.Tensor, reflection: torch.Tensor) -> torch.Tensor:
-        solved = solve_systems(identity_like(matrix) - entries_times(reflection.mT, matrix.T).T, matrix)
-        context.save_for_backward(solved, reflection)
-        return solved
-
-    @staticmethod
-    def backward(context: Any, by_solved: torch.Tensor) -> tuple[torch.Tensor, None]:
-        solved, reflection = context.saved_tensors
-        half = by_solved + entries_times(reflection.mH, differentiable_product(solved.mH, by_solved))
-        back = differentiable_product(solved.conj(), half.T)
-        return half + entries_times(reflection.conj(), back).T, None
 
 
 def _groups(n_max: int, *, with_negative: bool) -> Iterator[tuple[slice, slice, slice]]:
