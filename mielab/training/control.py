@@ -15,6 +15,7 @@ from mielab.optics.detectors import Detectors
 from mielab.optics.system import Optics
 from mielab.solvers.mie import layered_sphere
 from mielab.solvers.orders import outer_order
+from mielab.tmatrix.matrix import TMatrix
 from mielab.training.checkpoint import Checkpoint
 from mielab.training.loop import fit
 from mielab.training.scatterer import FixedScatterer
@@ -60,10 +61,26 @@ def with_plain_sphere(
     checkpoint: Checkpoint | None,
     device: torch.device | str | None = None,
 ) -> list[Metrics]:
-    """Add the accuracy of the same training, for all the wavelengths together, with a homogeneous sphere.
+    """Add the accuracy of `trained_spheres`. Mie theory is exact, so a sphere needs no verification."""
+    trained, found = trained_spheres(comparisons, dataset, settings, checkpoint, device), []
+    for one, (sphere, optics) in zip(comparisons, trained, strict=True):
+        model = Classifier(optics, sphere.n_max)
+        test, validation = (
+            evaluate(sphere, optics, images, model).accuracy if len(images) else None
+            for images in (dataset.test, dataset.validation)
+        )
+        found.append(replace(one.metrics, control_accuracy=test, control_validation_accuracy=validation))
+    return found
 
-    Mie theory is exact, so the sphere needs no verification. On a substrate it rests on the surface.
-    """
+
+def trained_spheres(
+    comparisons: Sequence[Comparison],
+    dataset: Dataset,
+    settings: TrainingSettings,
+    checkpoint: Checkpoint | None = None,
+    device: torch.device | str | None = None,
+) -> list[tuple[TMatrix, Optics]]:
+    """Homogeneous spheres that rest on the substrate, with their optics after the design's own training."""
     spheres = [layered_sphere([one.permittivity], [one.ka], outer_order(one.ka)) for one in comparisons]
     scatterer, untrained = FixedScatterer(*spheres), []
     for one in comparisons:
@@ -73,15 +90,7 @@ def with_plain_sphere(
     task = classification(untrained, scatterer.n_max, dataset.train, settings)
     steps = settings.with_steps(settings.step_count(len(dataset.train)))
     fit(scatterer, task, steps, checkpoint, "Plain-sphere control", device=device)
-    found = []
-    for one, sphere, optics in zip(comparisons, spheres, task.each_optics(), strict=True):
-        model = Classifier(optics, sphere.n_max)
-        test, validation = (
-            evaluate(sphere, optics, images, model).accuracy if len(images) else None
-            for images in (dataset.test, dataset.validation)
-        )
-        found.append(replace(one.metrics, control_accuracy=test, control_validation_accuracy=validation))
-    return found
+    return list(zip(spheres, task.each_optics(), strict=True))
 
 
 def with_linear_layer(metrics: Metrics, optics: Optics, dataset: Dataset) -> Metrics:

@@ -1,5 +1,9 @@
 """Designs by the volume solver, from their settings to the bench, on the smallest bodies."""
 
+import json
+import runpy
+import sys
+
 import numpy as np
 import pytest
 import torch
@@ -7,6 +11,7 @@ import torch
 import mielab
 from mielab.fabrication.offset import offset_fill
 from mielab.files.settings import nested, parse_settings
+from mielab.solvers.mie import layered_sphere
 from mielab.solvers.solver import VoxelSolver
 from mielab.solvers.wide import solving
 from mielab.training.particles.parametrisations import design_space
@@ -143,6 +148,30 @@ def test_an_ideal_bench_reads_the_designs_powers_and_a_harsh_one_is_explained(de
     run = mielab.load(mielab.measure(design, "simulated-ideal", data=images, samples=6, out=tmp_path).path)
     assert np.linalg.norm(run.powers - run.expected_powers) < 0.03 * np.linalg.norm(run.expected_powers)
     assert mielab.calibrate(design, "simulated-harsh", samples=300).unexplained_share < 0.1
+
+
+@pytest.mark.slow
+def test_the_control_that_is_printed_is_the_sphere_of_mie_theory(designed, repository):
+    design, images = mielab.load_design(designed.design_path), mielab.load_dataset(DATA)
+    control = runpy.run_path(str(repository / "simulations/harsh_bench.py"))["control_of"](design, images)
+    sphere = layered_sphere([design.particle.permittivity.max()], [SMALL["ka"]], 15)
+    found, wanted = (
+        mielab.Classifier(control.optics, one.n_max).powers(one, DATA[0][:9]).detach()
+        for one in (control.tmatrix, sphere)
+    )
+    assert (found - wanted).norm() < 0.05 * wanted.norm()
+    assert not np.allclose(control.optics.mask_rad, design.optics.mask_rad, atol=0.1)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("flags", "name"), [([], "design"), (["--control"], "design-control")])
+def test_the_whole_way_runs_small(designed, repository, tmp_path, monkeypatch, flags, name):
+    monkeypatch.setattr(mielab, "load_dataset", lambda _, load=mielab.load_dataset: load(DATA))
+    flags = ["--quick", "--printer", "--design", str(designed.design_path), "--out", str(tmp_path), *flags]
+    monkeypatch.setattr(sys, "argv", ["harsh_bench.py", *flags])
+    runpy.run_path(str(repository / "simulations/harsh_bench.py"), run_name="__main__")
+    (table,) = json.loads((tmp_path / f"{name}-printed.json").read_text())["tables"]
+    assert [row[3] for row in table["rows"]] == ["no", "yes"] and table["rows"][0][-1] > 0.6
 
 
 @pytest.mark.slow
