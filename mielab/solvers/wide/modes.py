@@ -18,6 +18,8 @@ SLACK = 1.5
 _SHELL_KR, _LEAST_WEIGHT = 0.25, 1e-6
 # The modes of the incident light serve any detector, so those of the rows must be clearly fewer to be taken.
 _ROWS_ADVANTAGE = 0.8
+# The part of the dropped share that whole columns may take.
+_FAINT_PART = 0.05
 
 # The answers to beams [mode, beam], in order and a few columns at a time.
 Answering = Callable[[torch.Tensor], Iterator[torch.Tensor]]
@@ -83,8 +85,8 @@ class SolvedBeams:
         # The derivative by a side leads out of its own modes.
         if rows.requires_grad or columns.requires_grad:
             return not rows.requires_grad
-        if len(rows) <= FEW_BEAMS < columns.shape[1]:
-            return True
+        if (has_few_rows := len(rows) <= FEW_BEAMS) != (columns.shape[1] <= FEW_BEAMS):
+            return has_few_rows
         needed = self._split(columns)[1].shape[1]
         return needed > 0 and self._split(reversed_beams(rows.T))[1].shape[1] < _ROWS_ADVANTAGE * needed
 
@@ -136,5 +138,8 @@ def left_inverse(columns: torch.Tensor, weights: torch.Tensor, dropped_share: fl
 
 
 def _orthonormal(columns: torch.Tensor, dropped_share: float) -> torch.Tensor:
-    modes = columns @ leading_directions(columns.mH @ columns, dropped_share)
+    # Most of a detector's rows are faint. To leave them out first spares most of the eigenproblem.
+    powers, order = columns.abs().square().sum(dim=0).sort()
+    strong = columns[:, order[powers.cumsum(0) >= _FAINT_PART * dropped_share * powers.sum()].sort().values]
+    modes = strong @ leading_directions(strong.mH @ strong, (1 - _FAINT_PART) * dropped_share)
     return modes / modes.norm(dim=0)
