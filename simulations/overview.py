@@ -31,13 +31,13 @@ def draw_body(axes: Axes, profile: VoxelProfile) -> None:
     space.add_collection3d(Poly3DCollection(np.concatenate(faces), **style))
     space.set(xlim=(0, resin.shape[0]), ylim=(0, resin.shape[1]), zlim=(0, resin.shape[2]))
     pitches_um = (profile.rho_pitch_um, profile.rho_pitch_um, profile.z_pitch_um)
-    space.set_box_aspect(np.multiply(resin.shape, pitches_um), zoom=1.7)
-    space.view_init(15, -55)
+    space.set_box_aspect(np.multiply(resin.shape, pitches_um), zoom=1.25)
+    space.view_init(28, -55)
     space.set_axis_off()
 
 
 arguments = script_parser(__doc__, ROOT / "docs").parse_args()
-name = "mnist-ka10-3d" if arguments.quick else "mnist-3d-bare"
+name = "mnist-ka10-3d" if arguments.quick else "mnist-wide-bare"
 design = mielab.load_design(ROOT / f"fabrication/designs/{name}.h5")
 images, optics = mielab.load_dataset("sample").test, design.optics
 image = images.images[images.labels == 3][0]
@@ -51,7 +51,7 @@ with styled():
     draw_scores(panels[3], powers.detach().numpy(), optics, design.class_names)
     titles = (
         "A digit, as a phase",
-        "The resin particle",
+        "The resin body",
         "The light behind it",
         "The ten detectors",
     )

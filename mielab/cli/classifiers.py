@@ -99,7 +99,7 @@ def design(
     out: Out,
     config: Annotated[Path | None, typer.Argument(metavar="CONFIG", help="A TOML file.")] = None,
     preset: Annotated[
-        str | None, typer.Option(metavar="NAME", help="The named defaults. For a print: printable-3d.")
+        str | None, typer.Option(metavar="NAME", help="The named defaults. For a print: wide.")
     ] = None,
     ka: Ka = None,
     diameter: Annotated[
