@@ -11,7 +11,7 @@ import numpy as np
 import torch
 from numpy.polynomial import chebyshev, legendre
 
-from mielab.optics.detectors import Detectors, unit_disc, unit_square
+from mielab.optics.detectors import Detectors, resolved_polynomials, unit_disc, unit_square
 from mielab.optics.environment import Environment
 from mielab.optics.pupil import Beam
 from mielab.tmatrix.substrate.plane_waves import sommerfeld_nodes
@@ -52,8 +52,8 @@ class ChipField:
 
     def pixel_rows(self, index: int, dropped_share: float) -> tuple[torch.Tensor, torch.Tensor]:
         """The fewest rows A and B for which the pixel's flux is |A field|^2 - |B field|^2."""
-        points_kr, areas = self._nodes(index)
-        sampled = self(points_kr) * torch.from_numpy(np.sqrt(areas))[:, None, None, None]
+        points_kr, weights = self._nodes(index)
+        sampled = torch.tensordot(torch.from_numpy(weights + 0j), self(points_kr), 1)
         signs = torch.tensor([1.0, -1.0])[:, None].expand(sampled.shape[:3]).flatten()
         sampled = sampled.flatten(0, 2)
         # Near the scatterer a high order is huge, and its coefficient tiny. It must not set the scale.
@@ -65,16 +65,19 @@ class ChipField:
         return combinations[fluxes > least] @ sampled, combinations[fluxes < -least] @ sampled
 
     def _nodes(self, index: int) -> tuple[np.ndarray, np.ndarray]:
-        """Points and areas that integrate the flux over a pixel."""
+        """Points of a pixel, and the weights [term, point] that give a field's orthonormal terms on it."""
         detectors = self.detectors
         assert detectors.chip_radius_kr is not None
         radius_kr = detectors.chip_radius_kr * detectors.radii[index]
         phase_rad = 4 * radius_kr * max(self.index, self.n_max / self.distance_kr)
         nodes = ceil(phase_rad / _PHASE_PER_NODE_RAD) + _SPARE_NODES
         is_round = detectors.shape == "round"
-        distance, angle_rad, areas = unit_disc(ceil(2 * nodes / 3)) if is_round else unit_square(nodes)
+        nodes = ceil(2 * nodes / 3) if is_round else nodes
+        distance, angle_rad, areas = unit_disc(nodes) if is_round else unit_square(nodes)
         offsets = (distance * np.array([np.cos(angle_rad), np.sin(angle_rad)])).T
-        return detectors.chip_radius_kr * detectors.centres[index] + radius_kr * offsets, areas * radius_kr**2
+        # A disc has under half as many polynomials as points, which makes the eigenproblems far smaller.
+        weights = resolved_polynomials(detectors.shape, nodes, nodes).T * np.sqrt(areas) * radius_kr
+        return detectors.chip_radius_kr * detectors.centres[index] + radius_kr * offsets, weights
 
     def _straight(self, points_kr: np.ndarray) -> np.ndarray:
         """The outgoing waves themselves. H = -i curl E, and the curl swaps electric and magnetic waves."""

@@ -1,7 +1,6 @@
 """The field that the detectors see, as a few rows for each or on whole rings, and the power in those rows."""
 
 from dataclasses import dataclass
-from functools import lru_cache
 
 import numpy as np
 import torch
@@ -9,13 +8,12 @@ from scipy import sparse
 
 from mielab.errors import InputError
 from mielab.optics.chip_field import ChipField
-from mielab.optics.detectors import Detectors, Shape, unit_disc
+from mielab.optics.detectors import Detectors, resolved_polynomials
 from mielab.optics.environment import Environment, beam_order
 from mielab.optics.pupil import Beam
 from mielab.threads import side_by_side
 from mielab.waves.directions import spherical_basis, spherical_coordinates
 from mielab.waves.modes import mode_table, order_of
-from mielab.waves.zernike import zernike_basis
 
 # The beam jumps at pixel edges, and is sampled on this many rings, or nodes along the side of a square.
 _FINE_RINGS = {"round": 48, "square": 40}
@@ -79,7 +77,7 @@ def _sampled(
             scattered = _far_scattered(environment, n_max, *samples)
             fine_rings = max(_FINE_RINGS[detectors.shape], 2 * rings)
             direct = _far_direct(beam, environment, *detectors.sampled(*disc, aperture, fine_rings))
-            bases = (_polynomials(detectors.shape, count, rings) for count in (rings, fine_rings))
+            bases = (resolved_polynomials(detectors.shape, count, rings) for count in (rings, fine_rings))
             sampled = _with_direct_beam(scattered, direct, *bases, dropped_share=dropped_share / 10)
         else:
             sampled = sampled_rows(detectors, beam, environment, n_max, *samples)
@@ -175,19 +173,6 @@ def _with_direct_beam(
     rows[: len(shared), :modes] = combinations @ scattered
     rows[:, modes + lit] = torch.cat([shared, rest.clamp(min=0).sqrt()[:, None] * patterns.mH])
     return rows
-
-
-@lru_cache(maxsize=16)
-def _polynomials(shape: Shape, rings: int, coarse_rings: int) -> np.ndarray:
-    """Those that the coarse rule resolves, orthonormal on the weighted points: [point, polynomial]."""
-    if shape == "square":
-        places, weights = np.polynomial.legendre.leggauss(rings)
-        along = np.polynomial.legendre.legvander(places, coarse_rings - 1)
-        along = along * np.sqrt(np.outer(weights, np.arange(coarse_rings) + 0.5))
-        return np.kron(along, along)
-    distance, angle_rad, areas = unit_disc(rings)
-    terms = zernike_basis(3 * coarse_rings // 2, distance * np.cos(angle_rad), distance * np.sin(angle_rad))
-    return np.sqrt(areas / np.pi)[:, None] * terms.T
 
 
 def field_on_rings(

@@ -11,6 +11,7 @@ from mielab.errors import InputError
 from mielab.limits import MAX_DETECTORS
 from mielab.optics.layouts import DEFAULT_SIDE, cones, separations, spiral, squares, squares_in_pupil
 from mielab.waves.directions import spherical_basis
+from mielab.waves.zernike import zernike_basis
 
 Direction = Literal["forward", "backward", "anywhere"]
 Field = Literal["scattered", "total"]
@@ -254,3 +255,16 @@ def unit_square(nodes: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     places, weights = np.polynomial.legendre.leggauss(nodes)
     x, y = (axis.ravel() for axis in np.meshgrid(places, places))
     return np.hypot(x, y), np.arctan2(y, x), np.outer(weights, weights).ravel()
+
+
+@lru_cache(maxsize=16)
+def resolved_polynomials(shape: Shape, rings: int, coarse_rings: int) -> np.ndarray:
+    """Those that the coarse rule resolves, orthonormal on the weighted points: [point, polynomial]."""
+    if shape == "square":
+        places, weights = np.polynomial.legendre.leggauss(rings)
+        along = np.polynomial.legendre.legvander(places, coarse_rings - 1)
+        along = along * np.sqrt(np.outer(weights, np.arange(coarse_rings) + 0.5))
+        return np.kron(along, along)
+    distance, angle_rad, areas = unit_disc(rings)
+    terms = zernike_basis(3 * coarse_rings // 2, distance * np.cos(angle_rad), distance * np.sin(angle_rad))
+    return np.sqrt(areas / np.pi)[:, None] * terms.T
