@@ -27,7 +27,7 @@ LARGE = [
     f"fabrication/designs/{name}"
     for name in ("mnist-3d", "mnist-3d-bare", "mnist-robust", "mnist-camera", "fashion-camera")
 ]
-WIDE = [f"fabrication/designs/{name}" for name in ("mnist-wide-bare",)]
+WIDE = [f"fabrication/designs/{name}" for name in ("mnist-wide", "mnist-wide-bare", "fashion-wide")]
 PARTICLES = ["simulations/records/mnist-paper", *PRINTED]
 OPERATOR = "simulations/records/mnist-operator"
 
@@ -101,6 +101,33 @@ def test_a_particle_ships_with_the_configuration_that_made_it(stem, repository):
     stored = ParticleProblem.read(settings, path.parent)
     assert problem.configuration == stored.configuration
     assert design.figures.converged
+
+
+@pytest.fixture
+def records(repository):
+    return runpy.run_path(str(repository / "simulations/records.py"))
+
+
+@pytest.mark.slow
+def test_the_mode_sorter_sorts_when_it_is_solved_again(records, repository):
+    body = mielab.load_body(repository / "fabrication/designs/mode-sorter.h5")
+    settings = load_settings(repository / "fabrication/designs/mode-sorter.toml", Study).settings
+    record = body.optimisation
+    assert all(record.settings[key] == settings[key] for key in settings.keys() & record.settings.keys())
+    assert {finding.kind for finding in mielab.check_design(body).findings} <= {"barely-drained"}
+    assert 2 * body.profile.radius_um <= 25 and record.converged
+    found = records["sorter_task"]().metrics(body.label(WideSolver().solve(body.particle, 105), 1550.0))
+    assert found["insertion_loss_db"] == pytest.approx(record.metrics["insertion_loss_db"], abs=0.05)
+    assert found["crosstalk_db"] == pytest.approx(record.metrics["crosstalk_db"], abs=1.5)
+
+
+@pytest.mark.slow
+def test_the_records_are_exported_small(records, tmp_path, monkeypatch):
+    monkeypatch.setattr("sys.argv", ["records.py", "--quick", "--out", str(tmp_path)])
+    records["main"]()
+    (table,) = json.loads((tmp_path / "records.json").read_text())["tables"]
+    ((_, exposed, designed, *_),) = table["rows"]
+    assert float(exposed) == pytest.approx(float(designed), abs=0.05)
 
 
 def test_the_paper_record_keeps_to_the_papers_setting(repository):
