@@ -113,13 +113,13 @@ def against_autograd(ka, n_max, peaks):
 
 def against_baseline(baseline, cases):
     rows, script = [], Path(__file__).with_name("voxel_cases.py")
-    for ka, n_max, rule in cases:
+    for ka, n_max, rule, refinement in cases:
         finer = adjoint(math.ceil(1.25 * n_max), ka, kept_order=n_max, rule="factorised", refinement=1.5)
         reference, seconds, errors = with_gradient(finer, random_body(ka)), {}, {}
         # In turns, since the machine's speed drifts.
-        for package in 2 * [baseline, script.parents[2]]:
+        for package, fineness in 2 * [(baseline, 1), (script.parents[2], refinement)]:
             with tempfile.TemporaryDirectory() as folder:
-                command = [sys.executable, script, str(ka), str(n_max), rule, Path(folder, "found")]
+                command = [sys.executable, script, *map(str, (ka, n_max, fineness, rule)), Path(folder, "t")]
                 subprocess.run(command, env=UNPINNED | {"PYTHONPATH": str(package.resolve())}, check=True)
                 *found, time_s = torch.load(command[-1])
             seconds[package] = min(time_s, seconds.get(package, time_s))
@@ -128,13 +128,15 @@ def against_baseline(baseline, cases):
             ]
         before, now = baseline, script.parents[2]
         both = [error for pair in zip(errors[before], errors[now], strict=True) for error in pair]
-        rows.append((ka, n_max, rule, seconds[before], seconds[now], seconds[before] / seconds[now], *both))
+        times = (seconds[before], seconds[now], seconds[before] / seconds[now])
+        rows.append((ka, n_max, rule, refinement, *times, *both))
     errors = [f"Error of {what}, {when}" for what in ("T", "the gradient") for when in ("baseline", "now")]
     note = (
-        f"The baseline is {baseline.resolve().name}. Both have all cores, and the random body. Errors are "
-        "relative to a solve with a quarter more orders, finer steps and the factorised rule."
+        f"The baseline is {baseline.resolve().name}, at the default refinement of 1. Both have all cores, "
+        "and the random body. Errors are relative to a solve with a quarter more orders, finer steps and the "
+        "factorised rule."
     )
-    columns = ("ka", "Order", "Rule", "Baseline (s)", "Now (s)", "Times as fast", *errors)
+    columns = ("ka", "Order", "Rule", "Refinement now", "Baseline (s)", "Now (s)", "Times as fast", *errors)
     return Table("T and its gradient, beside an earlier release", columns, rows, note)
 
 
@@ -261,10 +263,9 @@ def main():
     peers = []
     if arguments.baseline:
         notice("Measuring the solver beside the baseline")
-        cases = [
-            (ka, order, rule) for ka, order in ((10, 16), (16, 24)) for rule in ("blended", "factorised")
-        ]
-        peers.append(against_baseline(arguments.baseline, [(2, 4, "blended")] if quick else cases))
+        ways = (("blended", 1), ("blended", 0.95), ("factorised", 1))
+        cases = [(*size, *way) for size in ((10, 16), (16, 24)) for way in ways]
+        peers.append(against_baseline(arguments.baseline, [(2, 4, "blended", 1)] if quick else cases))
     if arguments.peers:
         notice("Running ADDA and torchgdm, which takes minutes")
         peers += against_peers(arguments.peers, 10, arguments.peer_seconds)

@@ -1,6 +1,6 @@
 """The body and the loss of the 3D benchmarks. It needs only what every release since 0.2.0 has.
 
-As a script it times them: voxel_cases.py KA ORDER RULE FILE, where FILE gets T, the gradient and the seconds.
+As a script it times them: voxel_cases.py KA ORDER REFINEMENT RULE FILE, to save T, the gradient and the time.
 """
 
 import sys
@@ -45,8 +45,8 @@ def adjoint(n_max, ka, rule="blended", symmetry="none", **more):
     return lambda eps: mielab.solve_voxels(eps, PITCH_KR, n_max, **options).entries
 
 
-def main(ka, n_max, rule, file):
-    body, solve, clock = random_body(ka), adjoint(n_max, ka, rule), []
+def main(ka, n_max, refinement, rule, file):
+    body, solve, clock = random_body(ka), adjoint(n_max, ka, rule, refinement=refinement), []
     while len(clock) < 3 or clock[-1] - clock[0] < 2:
         found = with_gradient(solve, body)
         clock.append(time.perf_counter())
@@ -54,4 +54,4 @@ def main(ka, n_max, rule, file):
 
 
 if __name__ == "__main__":
-    main(float(sys.argv[1]), int(sys.argv[2]), *sys.argv[3:])
+    main(float(sys.argv[1]), int(sys.argv[2]), float(sys.argv[3]), *sys.argv[4:])
