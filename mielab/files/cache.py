@@ -1,6 +1,7 @@
 """Where mielab keeps what it can fetch or compute again."""
 
 import contextlib
+import contextvars
 import os
 from collections.abc import Mapping
 from pathlib import Path
@@ -30,6 +31,11 @@ def cached_arrays(name: str) -> dict[str, np.ndarray]:
 
 
 def keep_arrays(name: str, arrays: Mapping[str, np.ndarray]) -> None:
+    """They are kept at once, also inside a block of `together`, whose failure must not lose a long solve."""
+    contextvars.Context().run(_keep, name, arrays)
+
+
+def _keep(name: str, arrays: Mapping[str, np.ndarray]) -> None:
     """A cache that cannot be written costs only time."""
     with contextlib.suppress(OSError, MielabError):
         with atomic_path(_path(name), overwrite=True) as temporary, temporary.open("wb") as file:

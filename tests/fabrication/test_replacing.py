@@ -16,7 +16,8 @@ import mielab
 from mielab.data.images import Dataset, ImageSet
 from mielab.errors import InputError
 from mielab.fabrication.process import load_process
-from mielab.files.safe import refuse_existing
+from mielab.files.cache import cached_arrays, keep_arrays
+from mielab.files.safe import refuse_existing, together, write_text
 from mielab.plot.style import new_figure, save_figure
 from mielab.workflows.export import export_design
 from mielab.workflows.init import write_starting_files
@@ -217,3 +218,13 @@ def test_a_graded_plate_refuses_more_than_the_full_power(design, as_profile, tmp
     assert export_design(weak, tmp_path / "weak", "h5", **options).plate
     with pytest.raises(InputError, match="would need 108 %"):
         export_design(strong, tmp_path / "strong", "h5", **options)
+
+
+def test_an_interrupted_set_of_files_keeps_its_solves(tmp_path, monkeypatch):
+    monkeypatch.setenv("MIELAB_CACHE", str(tmp_path / "cache"))
+    with pytest.raises(KeyboardInterrupt), together():
+        write_text(tmp_path / "job.gwl", "Write")
+        keep_arrays("solve", {"answers": np.arange(3)})
+        raise KeyboardInterrupt
+    assert not (tmp_path / "job.gwl").exists()
+    assert cached_arrays("solve")["answers"].tolist() == [0, 1, 2]
