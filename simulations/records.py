@@ -17,7 +17,7 @@ from benchmarks.harness import Cell, ResultFiles, Table, script_parser
 
 HERE = Path(__file__).parent
 DESIGNS = HERE.parent / "fabrication/designs"
-CLASSIFIERS = ("mnist-wide", "mnist-wide-bare", "fashion-wide")
+CLASSIFIERS = ("mnist-wide", "mnist-wide-bare", "mnist-wide-pairs", "mnist-chip", "fashion-wide")
 SORTER = "mode-sorter"
 LASER = {"laser_power_percent": 40, "scan_speed_um_per_s": 10_000}
 

@@ -27,7 +27,10 @@ LARGE = [
     f"fabrication/designs/{name}"
     for name in ("mnist-3d", "mnist-3d-bare", "mnist-robust", "mnist-camera", "fashion-camera")
 ]
-WIDE = [f"fabrication/designs/{name}" for name in ("mnist-wide", "mnist-wide-bare", "fashion-wide")]
+WIDE = [
+    f"fabrication/designs/{name}"
+    for name in ("mnist-wide", "mnist-wide-bare", "mnist-wide-pairs", "mnist-chip", "fashion-wide")
+]
 PARTICLES = ["simulations/records/mnist-paper", *PRINTED]
 OPERATOR = "simulations/records/mnist-operator"
 
