@@ -73,7 +73,7 @@ def solve_voxels(
             here. They then act as the sharp surface does, and not as a third material. It gets a gradient.
         kept_order: The order to which T is cut, which saves time and memory. By default it is n_max.
         refinement: Divides the length of the radial steps. From 0.85 to under 1 each step is cheaper too, so
-            0.95 saves a quarter of the time and adds little error.
+            0.95 saves a fifth of the time and adds little error.
         tolerance: Raise the order from n_max and refine the steps until the relative error, which the
             result holds as `estimated_error`, is below this. Raises ConvergenceError if that fails.
         estimate_error: Without a tolerance, fill `estimated_error` from one more solve at another order.
